@@ -1,0 +1,1 @@
+"""Oracles and probes that several test files share."""
