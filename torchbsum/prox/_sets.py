@@ -1,0 +1,155 @@
+"""Constraint sets: g is 0 inside and inf outside, and its prox is the projection at any step."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._arguments import Values, axis_or_none, fitted, non_negative, on_host, point, real
+from ._base import Prox
+from ._members import Vectors, flatten_members, split_norm, sum_members
+
+# A point counts as inside while it misses a bound by at most this many roundings of that bound.
+# A blocked sum errs by about log₂(entries) of them, once in the projection and once in the test.
+_ROUNDINGS = 64
+
+
+class NonNegative(Prox):
+    """The set x ≥ 0."""
+
+    _elementwise = True
+    _scale_free = True
+
+    def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
+        x = point(self, x, batch_dims, ordered=True)
+        return _indicator(x >= 0, x, batch_dims)
+
+    def prox(self, x: Tensor, step: float | Tensor, batch_dims: int = 0) -> Tensor:
+        return point(self, x, batch_dims, ordered=True).clamp_min(0)
+
+
+class Box(Prox):
+    """The set lower ≤ x ≤ upper. The bounds broadcast against x, and either may be infinite."""
+
+    def __init__(self, lower: Values, upper: Values) -> None:
+        self.lower, self.upper = real("lower", lower), real("upper", upper)
+        low, high = on_host(self.lower), on_host(self.upper)
+        try:
+            bounds = np.stack(np.broadcast_arrays(low, high))
+        except ValueError:
+            raise ValueError(
+                f"lower and upper must broadcast together, got shapes {low.shape} and {high.shape}"
+            ) from None
+        if np.any((low > high) | (low == math.inf) | (high == -math.inf)):
+            raise ValueError(
+                f"the box is empty with lower={lower!r} and upper={upper!r}: every entry needs "
+                "lower <= upper, with a finite number between them"
+            )
+        self._elementwise = low.ndim == high.ndim == 0
+        self._scale_free = bool(np.all((bounds == 0) | np.isinf(bounds)))
+
+    def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
+        x = point(self, x, batch_dims, ordered=True)
+        nearest = self.prox(x, 0.0, batch_dims)
+        inside = (x == nearest) | ((x - nearest).abs() <= _slack(nearest.abs(), x))
+        return _indicator(inside, x, batch_dims)
+
+    def prox(self, x: Tensor, step: float | Tensor, batch_dims: int = 0) -> Tensor:
+        x = point(self, x, batch_dims, ordered=True)
+        lower = fitted("lower", self.lower, x, x.shape)
+        return x.clamp(lower, fitted("upper", self.upper, x, x.shape))
+
+
+class Simplex(Prox):
+    """The set where x ≥ 0 and each vector along the member's axis `dim` sums to `total`."""
+
+    def __init__(self, total: Values = 1.0, *, dim: int | None = -1) -> None:
+        self.total, self.dim = non_negative("total", total), axis_or_none(dim)
+
+    def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
+        x = point(self, x, batch_dims, ordered=True)
+        vectors = Vectors(x, self.dim, batch_dims)
+        v, total = vectors.entries, vectors.parameter("total", self.total)
+        adds_up = (v.sum(-1, keepdim=True) - total).abs() <= _slack(total, x)
+        return _indicator(adds_up & (v >= 0), x, batch_dims)
+
+    def prox(self, x: Tensor, step: float | Tensor, batch_dims: int = 0) -> Tensor:
+        vectors = Vectors(point(self, x, batch_dims, ordered=True), self.dim, batch_dims)
+        total = vectors.parameter("total", self.total)
+        return vectors.restore(_onto_simplex(vectors.entries, total))
+
+
+class L1Ball(Prox):
+    """The set ‖x‖₁ ≤ radius, for the whole member or for each vector along its axis `dim`."""
+
+    def __init__(self, radius: Values = 1.0, *, dim: int | None = None) -> None:
+        self.radius, self.dim = non_negative("radius", radius), axis_or_none(dim)
+
+    def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
+        x = point(self, x, batch_dims)
+        vectors = Vectors(x, self.dim, batch_dims)
+        radius = vectors.parameter("radius", self.radius)
+        norm = vectors.entries.abs().sum(-1, keepdim=True)
+        return _indicator(norm - radius <= _slack(radius, x), x, batch_dims)
+
+    def prox(self, x: Tensor, step: float | Tensor, batch_dims: int = 0) -> Tensor:
+        vectors = Vectors(point(self, x, batch_dims), self.dim, batch_dims)
+        v, radius = vectors.entries, vectors.parameter("radius", self.radius)
+        size = v.abs()
+        inside = size.sum(-1, keepdim=True) <= radius
+        return vectors.restore(torch.where(inside, v, v.sgn() * _onto_simplex(size, radius)))
+
+
+class L2Ball(Prox):
+    """The set ‖x‖₂ ≤ radius, for the whole member or for each vector along its axis `dim`."""
+
+    def __init__(self, radius: Values = 1.0, *, dim: int | None = None) -> None:
+        self.radius, self.dim = non_negative("radius", radius), axis_or_none(dim)
+
+    def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
+        x = point(self, x, batch_dims)
+        vectors = Vectors(x, self.dim, batch_dims)
+        radius = vectors.parameter("radius", self.radius)
+        scale, length = split_norm(vectors.entries)
+        return _indicator(scale * length - radius <= _slack(radius, x), x, batch_dims)
+
+    def prox(self, x: Tensor, step: float | Tensor, batch_dims: int = 0) -> Tensor:
+        vectors = Vectors(point(self, x, batch_dims), self.dim, batch_dims)
+        v, radius = vectors.entries, vectors.parameter("radius", self.radius)
+        scale, length = split_norm(v)
+        inside = scale * length <= radius
+        return vectors.restore(torch.where(inside, v, v / scale * (radius / length)))
+
+
+def _onto_simplex(v: Tensor, total: Tensor) -> Tensor:
+    """Return (v − θ)₊, with the θ that makes the last axis sum to `total`.
+
+    θ is the largest of (sum of the k largest entries − total) / k over k. It moves with v, so it is
+    found relative to a pivot: first the largest entry, lest a huge v absorb `total`, then the
+    first estimate, lest many small entries be rounded against a large one.
+    """
+    descending = v.sort(-1, descending=True).values
+    k = torch.arange(1, v.shape[-1] + 1, dtype=v.dtype, device=v.device)
+
+    def threshold(pivot: Tensor) -> Tensor:
+        return (((descending - pivot).cumsum(-1) - total) / k).amax(-1, keepdim=True)
+
+    largest = descending[..., :1]
+    pivot = largest + threshold(largest)
+    z = (v - pivot - threshold(pivot)).clamp_min(0)
+    mass = z.sum(-1, keepdim=True)
+    return z * (total / torch.where(mass == 0, 1, mass))
+
+
+def _slack(bound: Tensor, x: Tensor) -> Tensor:
+    """How far rounding may take `x` past `bound`. Half precision is rounded only when stored."""
+    summed = torch.finfo(torch.promote_types(x.dtype, torch.float32))
+    return bound * (_ROUNDINGS * summed.eps + torch.finfo(x.dtype).eps)
+
+
+def _indicator(inside: Tensor, x: Tensor, batch_dims: int) -> Tensor:
+    """0 for members that are `inside` throughout, NaN for those that hold a NaN, else inf."""
+    zero_or_nan = sum_members(x.detach().abs().clamp_max(0), batch_dims)
+    feasible = flatten_members(inside, batch_dims).all(-1)
+    return torch.where(feasible, zero_or_nan, zero_or_nan + math.inf)
