@@ -1,6 +1,7 @@
 """Penalties that are finite everywhere, so that a step of 0 changes nothing."""
 
 import math
+from numbers import Integral
 
 import numpy as np
 import torch
@@ -82,9 +83,12 @@ class GroupLasso(Prox):
         self.groups: Tensor | None = None
         self._count = 1
         if groups is not None:
-            labels = np.asarray(groups.cpu() if isinstance(groups, Tensor) else groups)
-            if labels.ndim != 1 or labels.dtype.kind not in "iu":
-                raise ValueError(f"groups must be a sequence of integer labels, got {groups!r}")
+            labels = np.array(groups.tolist() if isinstance(groups, Tensor) else groups, object)
+            if labels.ndim != 1 or not all(isinstance(label, Integral) for label in labels):
+                raise ValueError(
+                    f"groups must be integer labels, one per position along dim as in [0, 0, 1], "
+                    f"got {groups!r}"
+                )
             if dim is None:
                 raise ValueError("groups labels the positions along one axis: give dim, not None")
             distinct, ranks = np.unique(labels, return_inverse=True)
