@@ -1,6 +1,7 @@
 """Constraint sets: g is 0 inside and inf outside, and its prox is the projection at any step."""
 
 import math
+from abc import abstractmethod
 
 import numpy as np
 import torch
@@ -80,46 +81,52 @@ class Simplex(Prox):
         return vectors.restore(_onto_simplex(vectors.entries, total))
 
 
-class L1Ball(Prox):
+class _Ball(Prox):
+    """The vectors whose norm is at most `radius`."""
+
+    def __init__(self, radius: Values = 1.0, *, dim: int | None = None) -> None:
+        self.radius, self.dim = non_negative("radius", radius), axis_or_none(dim)
+
+    @abstractmethod
+    def _norm(self, v: Tensor) -> Tensor:
+        """The norm along the last axis, which is kept."""
+
+    @abstractmethod
+    def _project(self, v: Tensor, radius: Tensor) -> Tensor:
+        """The projection along the last axis."""
+
+    def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
+        x = point(self, x, batch_dims)
+        vectors = Vectors(x, self.dim, batch_dims)
+        radius = vectors.parameter("radius", self.radius)
+        return _indicator(self._norm(vectors.entries) - radius <= _slack(radius, x), x, batch_dims)
+
+    def prox(self, x: Tensor, step: float | Tensor, batch_dims: int = 0) -> Tensor:
+        vectors = Vectors(point(self, x, batch_dims), self.dim, batch_dims)
+        radius = vectors.parameter("radius", self.radius)
+        return vectors.restore(self._project(vectors.entries, radius))
+
+
+class L1Ball(_Ball):
     """The set ‖x‖₁ ≤ radius, for the whole member or for each vector along its axis `dim`."""
 
-    def __init__(self, radius: Values = 1.0, *, dim: int | None = None) -> None:
-        self.radius, self.dim = non_negative("radius", radius), axis_or_none(dim)
+    def _norm(self, v: Tensor) -> Tensor:
+        return v.abs().sum(-1, keepdim=True)
 
-    def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
-        x = point(self, x, batch_dims)
-        vectors = Vectors(x, self.dim, batch_dims)
-        radius = vectors.parameter("radius", self.radius)
-        norm = vectors.entries.abs().sum(-1, keepdim=True)
-        return _indicator(norm - radius <= _slack(radius, x), x, batch_dims)
-
-    def prox(self, x: Tensor, step: float | Tensor, batch_dims: int = 0) -> Tensor:
-        vectors = Vectors(point(self, x, batch_dims), self.dim, batch_dims)
-        v, radius = vectors.entries, vectors.parameter("radius", self.radius)
-        size = v.abs()
-        inside = size.sum(-1, keepdim=True) <= radius
-        return vectors.restore(torch.where(inside, v, v.sgn() * _onto_simplex(size, radius)))
+    def _project(self, v: Tensor, radius: Tensor) -> Tensor:
+        return torch.where(self._norm(v) <= radius, v, v.sgn() * _onto_simplex(v.abs(), radius))
 
 
-class L2Ball(Prox):
+class L2Ball(_Ball):
     """The set ‖x‖₂ ≤ radius, for the whole member or for each vector along its axis `dim`."""
 
-    def __init__(self, radius: Values = 1.0, *, dim: int | None = None) -> None:
-        self.radius, self.dim = non_negative("radius", radius), axis_or_none(dim)
-
-    def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
-        x = point(self, x, batch_dims)
-        vectors = Vectors(x, self.dim, batch_dims)
-        radius = vectors.parameter("radius", self.radius)
-        scale, length = split_norm(vectors.entries)
-        return _indicator(scale * length - radius <= _slack(radius, x), x, batch_dims)
-
-    def prox(self, x: Tensor, step: float | Tensor, batch_dims: int = 0) -> Tensor:
-        vectors = Vectors(point(self, x, batch_dims), self.dim, batch_dims)
-        v, radius = vectors.entries, vectors.parameter("radius", self.radius)
+    def _norm(self, v: Tensor) -> Tensor:
         scale, length = split_norm(v)
-        inside = scale * length <= radius
-        return vectors.restore(torch.where(inside, v, v / scale * (radius / length)))
+        return scale * length
+
+    def _project(self, v: Tensor, radius: Tensor) -> Tensor:
+        scale, length = split_norm(v)
+        return torch.where(scale * length <= radius, v, v / scale * (radius / length))
 
 
 def _onto_simplex(v: Tensor, total: Tensor) -> Tensor:
