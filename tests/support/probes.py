@@ -1,0 +1,47 @@
+"""Stand-ins for a GPU: fake tensors that expose host reads, and a counter of operations."""
+
+from collections import Counter
+
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+# Operations that make the host wait for a CUDA device.
+SYNCHRONISING = {
+    "_linalg_check_errors",
+    "_linalg_eigh",
+    "_linalg_svd",
+    "_local_scalar_dense",
+    "_unique2",
+    "equal",
+    "is_nonzero",
+    "item",
+    "linalg_lstsq",
+    "linalg_pinv",
+    "masked_select",
+    "nonzero",
+}
+
+
+def fake_device():
+    """Inside this context, tensors on "meta" raise on a host read and on meeting a CPU tensor."""
+    return FakeTensorMode(allow_non_fake_inputs=True)
+
+
+class Operations(TorchDispatchMode):
+    """Counts the tensor operations run inside the context, by name."""
+
+    def __init__(self):
+        super().__init__()
+        self.counts = Counter()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        self.counts[func.overloadpacket.__name__] += 1
+        return func(*args, **(kwargs or {}))
+
+    @property
+    def total(self):
+        return self.counts.total()
+
+    @property
+    def syncs(self):
+        return sum(count for name, count in self.counts.items() if name in SYNCHRONISING)

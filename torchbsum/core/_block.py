@@ -1,0 +1,89 @@
+"""One block of variables, as its surrogate sees it during one update."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._batch import Values
+from ._point import Point, per_member
+
+Memory = dict[str, Tensor]
+"""What an optimizer carries between steps. Every tensor leads with the batch axes, and none is
+changed in place."""
+
+
+@dataclass
+class Block:
+    name: str
+    indices: Sequence[int]
+    """Which of the point's parameters belong to the block."""
+    lrs: Sequence[float]
+    point: Point
+    memory: Memory
+    step: int
+    """How many steps the optimizer has taken."""
+
+    @property
+    def y(self) -> Values:
+        """The block's current value."""
+        return tuple(self.point.values[i] for i in self.indices)
+
+    @property
+    def batch_dims(self) -> int:
+        return self.point.batch_dims
+
+    @property
+    def has_prox(self) -> bool:
+        return any(self.point.proxes[i] is not None for i in self.indices)
+
+    def loss(self, x: Values | None = None) -> Tensor:
+        """The closure's value with the block at x, or where it is."""
+        return self.point.evaluate(self.indices, x, source=f"the closure, for {self.name},")[0]
+
+    def loss_and_gradient(self, x: Values | None = None) -> tuple[Tensor, Values]:
+        source = f"the closure, for {self.name},"
+        return self.point.evaluate(self.indices, x, gradient=True, source=source)
+
+    def penalty(self, x: Values) -> Tensor | float:
+        return self.point.penalty(self.indices, x)
+
+    def prox(self, x: Values, step: Tensor | float) -> Values:
+        return self.point.prox(self.indices, x, step)
+
+    def recall(self, key: str) -> Tensor | None:
+        return self.memory.get(f"{self.name}/{key}")
+
+    def remember(self, key: str, value: Tensor) -> None:
+        self.memory[f"{self.name}/{key}"] = value
+
+    def pack(self, x: Values) -> Any:
+        """x as users see it: a tensor for a block of one parameter, else a tuple."""
+        return x[0] if len(x) == 1 else tuple(x)
+
+    def unpack(self, result: Any, source: str) -> Values:
+        """Check a new value of the block that a user's function returned, and take a copy."""
+        parts = tuple(result) if isinstance(result, tuple | list) else (result,)
+        y = self.y
+        if not all(isinstance(part, Tensor) for part in parts):
+            got = ", ".join(type(part).__name__ for part in parts)
+            raise TypeError(f"{source} of {self.name} must return the new value, got {got}")
+        got_shapes, shapes = [tuple(p.shape) for p in parts], [tuple(p.shape) for p in y]
+        if got_shapes != shapes:
+            raise ValueError(
+                f"{source} of {self.name} returned shapes {got_shapes}; "
+                f"it must return one tensor per parameter, of shapes {shapes}"
+            )
+        pairs = list(zip(parts, y, strict=True))
+        if any(new.is_complex() and not old.is_complex() for new, old in pairs):
+            raise TypeError(
+                f"{source} of {self.name} returned complex values for a real parameter; "
+                "return the real part, or make the parameter complex"
+            )
+        return tuple(torch.empty_like(old).copy_(new.detach()) for new, old in pairs)
+
+    def per_member(self, value: Any, source: str) -> Tensor:
+        """Check a number per member that a user's function returned."""
+        return per_member(value, self.point.batch, self.y[0], f"{source} of {self.name}")

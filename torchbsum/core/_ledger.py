@@ -1,0 +1,126 @@
+"""Each member's progress, kept on the host, and the rules that end its run."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from . import _arguments
+
+STATUS = ("running", "converged", "max_iter", "non_finite", "interrupted", "stopped")
+RUNNING, CONVERGED, MAX_ITER, NON_FINITE, INTERRUPTED, STOPPED = range(len(STATUS))
+
+# Under extrapolation a step may be undone, or overshoot to the same height, far from a minimum.
+EXTRAPOLATED_PATIENCE = 3
+# A decrease must be this many times the rounding error of the loss to be believed.
+ROUNDING_MARGIN = 4
+# The relative accuracy of the loss that is kept up when no tolerance asks for more.
+LEAST_ACCURACY = 1e-3
+
+
+@dataclass
+class Reading:
+    """What the driver reads of some members after a step."""
+
+    objective: np.ndarray
+    value: np.ndarray
+    """The figure that users follow."""
+    rounding: np.ndarray | None
+    """How far the objective may be off, where it comes from a formula that cancels."""
+    eps: float
+
+
+class Stopping:
+    """A member stops after `max_iter` steps, at a value of `target`, or when it stalls."""
+
+    def __init__(self, max_iter: Any, tol: Any, target: float | None = None) -> None:
+        self.max_iter = _arguments.integer("max_iter", max_iter, 0)
+        self.tol = _arguments.real("tol", tol)
+        self.target = target
+
+    def stalled(self, ledger: "Ledger", ids: np.ndarray, now: Reading) -> np.ndarray:
+        """Whether the step changed the objective by no more than `tol` times its size."""
+        decrease = ledger.objective[ids] - now.objective
+        size = np.abs(now.objective)
+        if ledger.monotone:
+            return decrease <= self.tol * size
+        # An objective that tends to 0 never settles relative to itself, hence the floor.
+        floor = max(self.tol, 100 * now.eps) * np.abs(ledger.history[0][ids])
+        return np.abs(decrease) <= max(self.tol, now.eps) * np.maximum(size, floor)
+
+
+class Ledger:
+    """Flat arrays over all members. `monotone` says that only rounding can raise the objective."""
+
+    def __init__(self, size: int, stopping: Stopping, monotone: bool, extrapolated: bool) -> None:
+        self.stopping = stopping
+        self.monotone = monotone
+        self.patience = EXTRAPOLATED_PATIENCE if extrapolated else 1
+        self.status = np.full(size, RUNNING, dtype=np.int8)
+        self.n_iter = np.zeros(size, dtype=np.int64)
+        self.objective = np.full(size, np.inf)
+        self.value = np.full(size, np.inf)
+        self.stalls = np.zeros(size, dtype=np.int64)
+        self.sharp = np.zeros(size, dtype=bool)
+        """The members whose loss is computed the slow, accurate way."""
+        self.history: list[np.ndarray] = []
+
+    def begin(self, ids: np.ndarray, now: Reading) -> None:
+        self.objective[ids], self.value[ids] = now.objective, now.value
+
+    def record(self, ids: np.ndarray, step: int, now: Reading) -> bool:
+        """Enter step number `step` (from 1) of these running members.
+
+        Returns whether any of them stopped, or now needs the accurate loss.
+        """
+        sound = np.isfinite(now.objective)
+        if not sound.all():
+            self.status[ids[~sound]] = NON_FINITE
+            self.record(ids[sound], step, pick(now, sound))
+            return True
+        if step > len(self.history):
+            self.history.append(np.zeros(len(self.status)))
+        self.history[step - 1][ids] = now.value
+
+        tol, target = self.stopping.tol, self.stopping.target
+        stalled = self.stopping.stalled(self, ids, now) if tol else np.zeros(len(ids), dtype=bool)
+        highest, blurred = now.value, np.zeros(len(ids), dtype=bool)
+        if now.rounding is not None:
+            rounding = np.where(self.sharp[ids], 0, now.rounding)
+            decrease = self.objective[ids] - now.objective
+            blurred = (rounding > (tol or LEAST_ACCURACY) * now.objective) & (
+                (decrease != 0) & (decrease < ROUNDING_MARGIN * rounding)
+                | stalled & (self.stalls[ids] + 1 >= self.patience)
+                | (LEAST_ACCURACY * now.objective < rounding)
+            )
+            if target is not None:
+                highest = now.value * (1 + rounding / np.maximum(now.objective, 1e-300))
+        stalls = (self.stalls[ids] + 1) * (stalled & ~blurred)
+        done = stalls >= self.patience
+        if target is not None:
+            done |= (highest <= target) & ~blurred
+
+        self.stalls[ids], self.n_iter[ids] = stalls, step
+        self.objective[ids], self.value[ids] = now.objective, now.value
+        if not (done | blurred).any():
+            return False
+        self.status[ids[done]] = CONVERGED
+        self.sharp[ids[blurred]] = True
+        # The next, accurate loss cannot be compared with this one.
+        self.stalls[ids[blurred]] = -1
+        return True
+
+    def end(self, status: int, ids: np.ndarray | slice = slice(None)) -> None:
+        """Give this status to those of the members that are still running."""
+        self.status[ids] = np.where(self.status[ids] == RUNNING, status, self.status[ids])
+
+    def padded_history(self) -> np.ndarray:
+        """(members, steps). A member that has stopped repeats its last value."""
+        steps = int(self.n_iter.max())
+        history = np.array(self.history[:steps]).reshape(steps, len(self.status)).T
+        return np.where(np.arange(steps) < self.n_iter[:, None], history, self.value[:, None])
+
+
+def pick(reading: Reading, mask: np.ndarray) -> Reading:
+    rounding = None if reading.rounding is None else reading.rounding[mask]
+    return Reading(reading.objective[mask], reading.value[mask], rounding, reading.eps)

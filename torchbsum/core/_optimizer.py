@@ -1,0 +1,227 @@
+"""Block successive upper-bound minimisation as a `torch.optim` optimizer."""
+
+import inspect
+import random
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import _arguments, _rules
+from ._block import Block, Memory
+from ._extrapolation import extrapolated
+from ._point import Closure, Point
+from ._problem import Problem
+from ._schedule import Entry, as_surrogate, parse_schedule
+from ._surrogate import Surrogate
+
+STATE_VERSION = 1
+_CODE_KEYS = ("surrogate", "prox")  # entries of a group that are code, and so are never stored
+
+# The base method is wrapped to hide it from the compiler, and that wrapper's first call imports
+# the compiler, which takes longer than most fits.
+_add_param_group = inspect.unwrap(torch.optim.Optimizer.add_param_group)
+
+
+class BlockOptimizer(torch.optim.Optimizer):
+    """Minimise loss + penalties block by block, each through a bound on the loss.
+
+    Args:
+        params: The blocks, as parameter groups. Beside `"params"` a group may have
+            `"surrogate"` (a `Surrogate`, or a function `u(x, y)` that gives the bound's value;
+            by default, proximal gradient steps), `"prox"` (a penalty or constraint, applied to
+            each parameter of the group) and `"lr"`.
+        lr: The share of the move toward the bound's minimiser that is taken.
+        rule: `"cyclic"` sweeps the blocks in order and `"random"` in a new order each time.
+            `"greedy"` updates only the block whose bound promises most (MISUM).
+        schedule: The updates of one sweep, if not each group once: group numbers, and entries
+            `{"blocks": [i, j], "surrogate": joint}` that update several groups together.
+        line_search: Shorten each move by Armijo's rule, so that a surrogate need only be a
+            convex model with the right gradient (BSCA).
+        extrapolate: Start each step from a point ahead, and undo it if the objective rises.
+        batch_dims: How many leading axes of every parameter index independent problems.
+        seed: For `rule="random"`. By default, torch's initial seed.
+    """
+
+    def __init__(
+        self,
+        params: Iterable[Any],
+        *,
+        lr: float = 1.0,
+        rule: str = "cyclic",
+        schedule: Sequence[Any] | None = None,
+        line_search: bool = False,
+        extrapolate: bool = False,
+        batch_dims: int = 0,
+        seed: int | None = None,
+    ) -> None:
+        self._rule = _arguments.choice("rule", rule, ("cyclic", "random", "greedy"))
+        self._line_search = _arguments.flag("line_search", line_search)
+        self._extrapolate = _arguments.flag("extrapolate", extrapolate)
+        self._batch_dims = _arguments.integer("batch_dims", batch_dims, 0)
+        self._seed = torch.initial_seed() if seed is None else _arguments.integer("seed", seed, 0)
+        self._entries: list[Entry] = []
+        self._steps = 0
+        self._memory: Memory = {}
+        self._held: Point | None = None  # set while the driver runs
+        super().__init__(params, {"lr": _arguments.real("lr", lr)})
+        if schedule is not None:
+            self._entries = parse_schedule(schedule, len(self.param_groups))
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a block. It is updated at the end of each sweep."""
+        _add_param_group(self, dict(param_group) if isinstance(param_group, dict) else param_group)
+        entry = Entry((len(self.param_groups) - 1,))
+        try:
+            self._check_group(self.param_groups[-1], entry.name)
+        except Exception:
+            self.param_groups.pop()
+            raise
+        self._entries.append(entry)
+
+    @torch.no_grad()
+    def step(self, closure: Closure | None = None) -> Tensor:  # type: ignore[override]
+        """Take one sweep, or one block update under the greedy rule.
+
+        Args:
+            closure: Returns the loss without the `prox` penalties, one value per batch member.
+                It may call `backward()` on their sum, or not.
+
+        Returns:
+            Loss plus penalties at the new point, detached. If anything raises, the parameters
+            and the optimizer are left as they were before the call.
+        """
+        point = self._held or self._point(closure)
+        start, memory = list(point.values), dict(self._memory)
+        try:
+            point.open()
+            self._advance(point)
+            objective = point.objective()
+        except BaseException:
+            point.restore(start)
+            self._memory = memory
+            raise
+        finally:
+            if point is not self._held:
+                point.close()
+        self._steps += 1
+        return objective
+
+    def state_dict(self) -> dict[str, Any]:
+        """Tensors and plain values only: surrogates and `prox` objects stay with the code."""
+        state = super().state_dict()
+        for group in state["param_groups"]:
+            for key in _CODE_KEYS:
+                group.pop(key, None)
+        state["bsum"] = {
+            "version": STATE_VERSION,
+            "steps": self._steps,
+            "seed": self._seed,
+            "memory": dict(self._memory),
+        }
+        return state
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        ours = state_dict.get("bsum", {})
+        if ours.get("version") != STATE_VERSION:
+            raise ValueError(
+                f"state_dict has format version {ours.get('version')!r}, not {STATE_VERSION}: "
+                "load one that a BlockOptimizer saved, or upgrade torchbsum"
+            )
+        first = self._params[0]
+        batch = first.shape[: self._batch_dims]
+        for key, value in ours["memory"].items():
+            if value.shape[: self._batch_dims] != batch:
+                raise ValueError(
+                    f"state_dict holds {key!r} of shape {tuple(value.shape)}, which does not fit "
+                    f"the batch shape {tuple(batch)}: build the optimizer as it was when saved"
+                )
+        code = [{k: group[k] for k in _CODE_KEYS if k in group} for group in self.param_groups]
+        super().load_state_dict(state_dict)
+        for group, attached in zip(self.param_groups, code, strict=True):
+            group.update(attached)
+        self._steps, self._seed = ours["steps"], ours["seed"]
+        self._memory = {key: value.to(first.device) for key, value in ours["memory"].items()}
+
+    def __getstate__(self) -> dict[str, Any]:
+        options = ("_rule", "_line_search", "_extrapolate", "_batch_dims", "_seed", "_entries")
+        ours = {name: getattr(self, name) for name in (*options, "_steps", "_memory")}
+        return {**super().__getstate__(), **ours, "_held": None}
+
+    @property
+    def _params(self) -> list[Tensor]:
+        return [p for group in self.param_groups for p in group["params"]]
+
+    def _check_group(self, group: dict[str, Any], name: str) -> None:
+        _arguments.real(f"lr of {name}", group["lr"])
+        if not group["params"]:
+            raise ValueError(f"{name} has no parameters; give it some, or leave it out")
+        batch = self._params[0].shape[: self._batch_dims]
+        for p in group["params"]:
+            if p.ndim < self._batch_dims or p.shape[: self._batch_dims] != batch:
+                raise ValueError(
+                    f"{name} has a parameter of shape {tuple(p.shape)}; with batch_dims="
+                    f"{self._batch_dims} all parameters must share that many leading axes"
+                )
+        if group.get("surrogate") is not None:
+            as_surrogate(group["surrogate"], name)
+        prox = group.get("prox")
+        if prox is not None and (
+            isinstance(prox, type) or not (hasattr(prox, "prox") and hasattr(prox, "value"))
+        ):
+            raise TypeError(
+                f"the prox of {name} must be an object such as prox.L1(0.1), got {prox!r}"
+            )
+
+    def _surrogate(self, entry: Entry) -> Surrogate:
+        given = entry.surrogate
+        if given is None and len(entry.groups) == 1:
+            given = self.param_groups[entry.groups[0]].get("surrogate")
+        return given if isinstance(given, Surrogate) else as_surrogate(given, entry.name)
+
+    def _point(self, closure: Closure | None) -> Point:
+        if not callable(closure):
+            raise TypeError(f"closure must be a function that returns the loss, got {closure!r}")
+        params = self._params
+        if not any(p.requires_grad for p in params):
+            raise ValueError(
+                "every parameter is frozen; set requires_grad=True on those to be optimised"
+            )
+        problems: list[Problem] = []
+        for entry in self._entries:
+            problem = self._surrogate(entry)._problem
+            if problem is not None and all(problem is not other for other in problems):
+                problems.append(problem)
+        proxes = [group.get("prox") for group in self.param_groups for _ in group["params"]]
+        return Point(params, proxes, closure, self._batch_dims, problems)
+
+    def _updates(self, point: Point) -> list[_rules.Update]:
+        """The blocks of one step, in the schedule's order, without the frozen ones."""
+        members, count = [], 0
+        for group in self.param_groups:
+            members.append([(count + i, group["lr"]) for i in range(len(group["params"]))])
+            count += len(group["params"])
+        updates = []
+        for entry in self._entries:
+            indices = [i for group in entry.groups for i, _ in members[group]]
+            lrs = [lr for group in entry.groups for _, lr in members[group]]
+            if any(point.params[i].requires_grad for i in indices):
+                block = Block(entry.name, indices, lrs, point, self._memory, self._steps)
+                updates.append((block, self._surrogate(entry)))
+        return updates
+
+    def _advance(self, point: Point) -> None:
+        point.failed = None
+        if self._held is None:
+            point.make_feasible()
+        for problem in point.problems:
+            problem._begin(self._steps, point.known_loss() if problem is point.owner else None)
+        updates = self._updates(point)
+        if self._rule == "random":
+            random.Random(f"{self._seed}/{self._steps}").shuffle(updates)
+        rule = _rules.greedy if self._rule == "greedy" else _rules.sweep
+        if self._extrapolate:
+            extrapolated(lambda: rule(updates, self._line_search), point, self._memory)
+        else:
+            rule(updates, self._line_search)

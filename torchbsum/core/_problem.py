@@ -1,0 +1,86 @@
+"""What the built-in models tell the engine beyond what a closure can."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+class Memo:
+    """Values computed from parameters, each kept until one of its parameters moves.
+
+    The engine opens the memo only while it alone moves the parameters: for one `step`, or for a
+    whole run of the driver. At other times, and whenever autograd records, nothing is kept, so
+    no change that a user makes (even through `.data`) can meet a stale value.
+    """
+
+    def __init__(self) -> None:
+        self.is_open = False
+        self._entries: dict[Hashable, tuple[list[int], Any]] = {}
+
+    @property
+    def in_use(self) -> bool:
+        return self.is_open and not torch.is_grad_enabled()
+
+    def get(self, key: Hashable, depends_on: Sequence[Tensor], compute: Callable[[], T]) -> T:
+        if not self.in_use:
+            return compute()
+        if key not in self._entries:
+            value = compute()
+            self._entries[key] = ([id(p) for p in depends_on], value)
+        return self._entries[key][1]
+
+    def __contains__(self, key: Hashable) -> bool:
+        return self.in_use and key in self._entries
+
+    def drop(self, key: Hashable) -> None:
+        self._entries.pop(key, None)
+
+    def moved(self, param: Tensor) -> None:
+        stale = id(param)
+        self._entries = {k: entry for k, entry in self._entries.items() if stale not in entry[0]}
+
+    def clear(self) -> None:
+        self._entries = {}
+
+
+class Problem(torch.nn.Module):
+    """A model whose `loss` and surrogates share work, and which can drop batch members.
+
+    The engine trusts its surrogates: it neither checks nor copies what they return, and takes a
+    rise of the objective for rounding.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._memo = Memo()
+
+    def loss(self) -> Tensor:
+        """The objective without penalties, one value per batch member."""
+        raise NotImplementedError
+
+    def forward(self) -> Tensor:
+        return self.loss()
+
+    def _begin(self, step: int, loss: Tensor | None) -> None:
+        """Step number `step` (from 0) begins, at a point of this `loss` if that is known."""
+
+    def _select(self, index: tuple[Tensor, ...] | None) -> None:
+        """The parameters now hold only these members, or all of them again if None.
+
+        `index` has one sorted host tensor per batch axis, counted in the whole batch.
+        """
+
+    def _report(self, loss: Tensor) -> Tensor:
+        """The figure that users follow (an error, a rate), given the loss."""
+        return loss
+
+    def _rounding(self) -> Tensor | None:
+        """How far `loss` may be off, where it comes from a fast formula that cancels."""
+        return None
+
+    def _sharpen(self, members: Tensor | None) -> None:
+        """From now on, compute `loss` the slow, accurate way where this host mask holds."""

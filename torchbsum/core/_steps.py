@@ -1,0 +1,43 @@
+"""How far a block moves toward its surrogate's minimiser."""
+
+import torch
+
+from ._batch import Values, advance, choose, inner, subtract
+from ._block import Block
+
+SUFFICIENT_DECREASE = 1e-4  # Armijo's σ; the textbook value accepts a full Newton step
+MAX_HALVINGS = 50  # 2⁻⁵⁰ of a step is lost in float64 rounding
+
+
+def relax(block: Block, x: Values) -> Values:
+    """y + lr · (x − y), projected in case `lr` exceeds 1 or the set is not convex."""
+    if all(lr == 1 for lr in block.lrs):
+        return x
+    moved = tuple(y + lr * (new - y) for y, new, lr in zip(block.y, x, block.lrs, strict=True))
+    return block.prox(moved, 0.0)
+
+
+def armijo(block: Block, x: Values) -> Values:
+    """y + α d with d = x − y, for each member's largest α in 1, ½, ¼, … that passes
+
+        F(y + α d) ≤ F(y) + σ α (⟨∇f(y), d⟩ + g(x) − g(y)),
+
+    where F = f + g is the loss plus the block's penalty. A member with no such α stays at y.
+    """
+    y = block.y
+    direction = subtract(x, y)
+    loss, gradient = block.loss_and_gradient()
+    start = loss + block.penalty(y)
+    slope = inner(gradient, direction, block.batch_dims) + block.penalty(x) - block.penalty(y)
+    # A non-finite slope cannot be searched along: the full step lets the driver see the failure.
+    searching = slope.isfinite() & start.isfinite()
+    slope = slope.clamp(max=0)
+    alpha = torch.ones_like(loss)
+    for _ in range(MAX_HALVINGS):
+        value = block.loss(x) + block.penalty(x)
+        searching = searching & ~(value <= start + SUFFICIENT_DECREASE * alpha * slope)
+        if not searching.any():
+            return x
+        alpha = alpha / 2
+        x = choose(searching, advance(y, alpha, direction), x)
+    return choose(searching, y, x)

@@ -1,0 +1,84 @@
+"""The bound that a block minimises in place of the objective."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import _arguments
+from ._batch import Values
+from ._block import Block
+from ._problem import Problem
+
+
+class Surrogate:
+    """A bound u(x, y) on the loss that touches it at the block's current value y.
+
+    Give `value`, `argmin` or both, as arguments or as methods of a subclass. x and y are tensors
+    for a block of one parameter and tuples otherwise. While any of them runs, the live
+    parameters hold the current point.
+
+    Args:
+        value: `value(x, y)` returns u(x, y) for each batch member, without the block's `prox`
+            penalty. Terms that do not depend on x may be left out. Without `argmin`, the
+            optimizer minimises it numerically.
+        argmin: `argmin(y)` returns the minimiser of u(·, y) plus the block's penalty. Without
+            `value`, the greedy rule compares blocks by the objective itself.
+    """
+
+    _problem: Problem | None = None
+    """The built-in model that this surrogate belongs to."""
+
+    def __init__(
+        self,
+        value: Callable[[Any, Any], Tensor] | None = None,
+        *,
+        argmin: Callable[[Any], Any] | None = None,
+    ) -> None:
+        for name, given in (("value", value), ("argmin", argmin)):
+            _arguments.function(name, given)
+            if given is not None:
+                setattr(self, name, given)
+
+    def prepare(self, y: Any) -> None:
+        """Called once per update, before `value` and `argmin`. Override it for an E-step."""
+
+    def value(self, x: Any, y: Any) -> Tensor:
+        """u(x, y), one value per batch member."""
+        raise NotImplementedError
+
+    def argmin(self, y: Any) -> Any:
+        """The minimiser of u(·, y) plus the block's penalty."""
+        raise NotImplementedError
+
+    # The engine calls the methods below. Built-in surrogates override them to reach the block.
+
+    def _gives(self, name: str) -> bool:
+        """Whether there is a "value" or an "argmin", in either its public or its engine form."""
+        return name in vars(self) or any(
+            getattr(type(self), method) is not getattr(Surrogate, method)
+            for method in (name, f"_{name}")
+        )
+
+    def _prepare(self, block: Block) -> None:
+        if type(self).prepare is not Surrogate.prepare:
+            self.prepare(_lend(block))
+
+    def _value(self, block: Block, x: Values) -> Tensor:
+        return block.per_member(self.value(block.pack(x), _lend(block)), "the surrogate")
+
+    def _argmin(self, block: Block) -> Values:
+        with torch.enable_grad():  # a closed form may well use autograd
+            return block.unpack(self.argmin(_lend(block)), "argmin")
+
+    def _gain(self, block: Block, x: Values) -> Tensor:
+        """u(y, y) − u(x, y): what the move to x promises, before penalties."""
+        if self._gives("value"):
+            return self._value(block, block.y) - self._value(block, x)
+        return block.loss() - block.loss(x)
+
+
+def _lend(block: Block) -> Any:
+    """A copy of the current value, which a user's function is free to overwrite."""
+    return block.pack(tuple(y.clone() for y in block.y))
