@@ -1,0 +1,55 @@
+"""Timing that treats every contender alike."""
+
+import statistics
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import torch
+
+# OpenBLAS and OpenMP threads spin for a while after a call, and would slow the next contender.
+SETTLE_SECONDS = 0.15
+
+
+@dataclass
+class Row:
+    """One line of the table. Times are in seconds; `target` is the least ratio aimed for."""
+
+    work: str
+    ours: float
+    peer: float
+    peer_name: str
+    target: float | None = None
+    note: str = ""
+
+    @property
+    def ratio(self) -> float:
+        return self.peer / self.ours
+
+
+def clock() -> float:
+    """The time once the device has caught up."""
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    return time.perf_counter()
+
+
+def seconds(function: Callable[[], object]) -> float:
+    start = clock()
+    function()
+    return clock() - start
+
+
+def interleave(measures: Mapping[str, Callable[[], float]], repeats: int) -> dict[str, float]:
+    """The median of each measurement over `repeats` rounds, after one round to warm up."""
+    samples: dict[str, list[float]] = {name: [] for name in measures}
+    for _ in range(repeats + 1):
+        for name, measure in measures.items():
+            time.sleep(SETTLE_SECONDS)
+            samples[name].append(measure())
+    return {name: statistics.median(values[1:]) for name, values in samples.items()}
+
+
+def medians(functions: Mapping[str, Callable[[], object]], repeats: int) -> dict[str, float]:
+    """The median seconds of a whole call of each function."""
+    return interleave({name: lambda f=f: seconds(f) for name, f in functions.items()}, repeats)

@@ -1,0 +1,60 @@
+"""Users' arrays as tensors, without a copy wherever torch can address their memory."""
+
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Array = Tensor | np.ndarray
+
+
+def as_array(name: str, value: Any) -> Array:
+    """A detached tensor that shares `value`'s memory, or else a NumPy array. Never write to it.
+
+    An array stays NumPy's if torch cannot view it: negative or odd strides, foreign byte order,
+    extended precision.
+    """
+    if isinstance(value, Tensor):
+        return value.detach()
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"{name} must be a tensor or an array of numbers: {error}") from None
+    if array.dtype.kind not in "biufc":
+        raise TypeError(
+            f"{name} must be a tensor or an array of numbers, "
+            f"got {type(value).__name__} with dtype {array.dtype}"
+        )
+    if not array.flags.aligned:
+        return array
+    # Torch has no read-only tensors and warns of read-only arrays, so hide that flag.
+    interface = {**array.__array_interface__, "data": (array.ctypes.data, False)}
+    try:
+        return torch.from_numpy(
+            np.asarray(SimpleNamespace(__array_interface__=interface, keep_alive=array))
+        )
+    except (TypeError, ValueError):
+        return array
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """Like `as_array`, but copy what torch cannot view."""
+    array = as_array(name, value)
+    if isinstance(array, Tensor):
+        return array
+    extended = {"g": np.float64, "G": np.complex128}
+    dtype = np.dtype(extended.get(array.dtype.char, array.dtype)).newbyteorder("=")
+    return torch.from_numpy(np.array(array, dtype=dtype, order="C"))
+
+
+def as_device(device: Any, default: torch.device) -> torch.device:
+    """Check that `device` exists here."""
+    if device is None:
+        return default
+    try:
+        return torch.empty(0, device=device).device
+    except (AssertionError, ImportError, RuntimeError, TypeError) as error:
+        reason = str(error).strip().splitlines()[0]
+        raise ValueError(f"device={device!r} cannot be used ({reason}); try 'cpu'") from None
