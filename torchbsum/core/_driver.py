@@ -9,9 +9,19 @@ from torch import Tensor
 
 from . import _arguments
 from ._batch import choose
-from ._ledger import INTERRUPTED, MAX_ITER, NON_FINITE, RUNNING, STOPPED, Ledger, Reading, Stopping
+from ._ledger import (
+    INTERRUPTED,
+    JUST_SHARPENED,
+    MAX_ITER,
+    NON_FINITE,
+    RUNNING,
+    STOPPED,
+    Ledger,
+    Reading,
+    Stopping,
+)
 from ._ledger import pick as pick_members
-from ._members import Index, Members, Select, waves
+from ._members import Index, Members, Select, take, waves
 from ._optimizer import BlockOptimizer
 from ._point import Closure
 from ._progress import Bar
@@ -48,7 +58,9 @@ class Run:
         self.opt, self.bar, self.callback = opt, bar, callback
         self.report, self.reload = report, reload
         self.point = opt._point(closure)
-        self.members = Members(self.point.params, opt._batch_dims, select)
+        owned = self.point.owner.parameters() if self.point.owner else ()
+        params = list(dict.fromkeys([*self.point.params, *owned]))
+        self.members = Members(params, opt._batch_dims, select)
         self.waves = list(waves(self.members.batch, wave))
         monotone = self.point.owner is not None and _is_built_in(opt)
         self.ledger = Ledger(self.point.batch.numel(), stopping, monotone, opt._extrapolate)
@@ -103,8 +115,8 @@ class Run:
         if self.wave > 0:
             self.opt._steps, self.opt._memory = self.first_step, {}
         self.index = self.waves[self.wave]
-        self.members.hold(self.index)
-        self._adopt()
+        self._hold()
+        self._freeze()
         self.point.make_feasible()
         self.members.frame = (self.index, list(self.point.values))
         self.ledger.begin(self._ids, self._read(self.point.objective()))
@@ -112,26 +124,34 @@ class Run:
     def _regroup(self) -> None:
         """Stop spending on the members that have finished."""
         self._running = self.ledger.status[self._ids] == RUNNING
-        if self._running.any():
-            index = self.members.drop_finished(self.index, self._running, self.opt._memory)
-            moved, self.index = index is not self.index, index
-            self._adopt(reload=moved)
+        if not self._running.any():
+            return
+        keep = self.members.worth_keeping(self.index, self._running)
+        if keep is not None:
+            loss = self.point.known_loss()
+            self.index = tuple(old[kept] for old, kept in zip(self.index, keep, strict=True))
+            self._hold()
+            self.opt._memory = {key: take(value, keep) for key, value in self.opt._memory.items()}
+            if loss is not None:
+                self.point.assume_loss(take(loss, keep))
+        self._freeze()
 
-    def _adopt(self, reload: bool = True) -> None:
-        """Bring the point in line with the members that the parameters hold."""
+    def _hold(self) -> None:
+        self.members.hold(self.index)
+        self.point.reload()
+        self._ids = self.members.ids(self.index)
+
+    def _freeze(self) -> None:
+        """Tell the point which of its members may move, and which need the accurate loss."""
         point = self.point
-        if reload:
-            point.reload()
-            self._ids = self.members.ids(self.index)
-            self._sharp = None
         point.failed = None
         self._running = self.ledger.status[self._ids] == RUNNING
         point.active = None if self._running.all() else self._on_device(self._running)
-        sharp = self.ledger.sharp[self._ids] & self._running
-        if point.owner is not None and not np.array_equal(sharp, self._sharp):  # type: ignore[arg-type]
-            self._sharp = sharp
+        if point.owner is not None:
+            sharp = self.ledger.sharp[self._ids] & self._running
             point.owner._sharpen(torch.from_numpy(sharp).view(point.batch) if sharp.any() else None)
-            point.forget_loss()
+            if (self.ledger.stalls[self._ids] == JUST_SHARPENED).any():
+                point.forget_loss()
 
     def _read(self, objective: Tensor) -> Reading:
         owner, rows, rounding = self.point.owner, [objective, objective], None
@@ -143,7 +163,8 @@ class Run:
         self.dtype = objective.dtype
         table = torch.stack(rows).to("cpu", torch.float64).numpy().reshape(len(rows), -1)
         eps = torch.finfo(objective.dtype).eps
-        return Reading(table[0], table[1], None if rounding is None else table[2], eps)
+        pace = min(1.0, max(float(group["lr"]) for group in self.opt.param_groups))
+        return Reading(table[0], table[1], None if rounding is None else table[2], eps, pace)
 
     def _announce(self) -> None:
         ledger, max_iter = self.ledger, self.ledger.stopping.max_iter
@@ -230,12 +251,7 @@ def minimize(
 def _selector(opt: BlockOptimizer, closure: Closure, shrink: Any, observed: bool) -> Select | None:
     owner = opt._point(closure).owner
     if shrink is None:
-        shrink = (
-            owner is not None
-            and not observed
-            and _is_built_in(opt)
-            and set(owner.parameters()) == set(opt._params)
-        )
+        shrink = owner is not None and not observed and _is_built_in(opt)
     if not (callable(shrink) or _arguments.flag("shrink", shrink)) or opt._batch_dims == 0:
         return None
     first = opt._params[0]

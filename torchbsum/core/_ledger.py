@@ -16,6 +16,8 @@ EXTRAPOLATED_PATIENCE = 3
 ROUNDING_MARGIN = 4
 # The relative accuracy of the loss that is kept up when no tolerance asks for more.
 LEAST_ACCURACY = 1e-3
+# The count of stalls that lets one step pass: an accurate loss cannot be compared with a fast one.
+JUST_SHARPENED = -1
 
 
 @dataclass
@@ -28,6 +30,8 @@ class Reading:
     rounding: np.ndarray | None
     """How far the objective may be off, where it comes from a formula that cancels."""
     eps: float
+    pace: float
+    """The largest `lr` of the step, up to 1: a short step says little about convergence."""
 
 
 class Stopping:
@@ -41,7 +45,7 @@ class Stopping:
     def stalled(self, ledger: "Ledger", ids: np.ndarray, now: Reading) -> np.ndarray:
         """Whether the step changed the objective by no more than `tol` times its size."""
         decrease = ledger.objective[ids] - now.objective
-        size = np.abs(now.objective)
+        decrease, size = decrease / now.pace, np.abs(now.objective)
         if ledger.monotone:
             return decrease <= self.tol * size
         # An objective that tends to 0 never settles relative to itself, hence the floor.
@@ -83,8 +87,8 @@ class Ledger:
         self.history[step - 1][ids] = now.value
 
         tol, target = self.stopping.tol, self.stopping.target
-        stalled = self.stopping.stalled(self, ids, now) if tol else np.zeros(len(ids), dtype=bool)
         highest, blurred = now.value, np.zeros(len(ids), dtype=bool)
+        stalled = self.stopping.stalled(self, ids, now) if tol and now.pace else blurred
         if now.rounding is not None:
             rounding = np.where(self.sharp[ids], 0, now.rounding)
             decrease = self.objective[ids] - now.objective
@@ -106,8 +110,7 @@ class Ledger:
             return False
         self.status[ids[done]] = CONVERGED
         self.sharp[ids[blurred]] = True
-        # The next, accurate loss cannot be compared with this one.
-        self.stalls[ids[blurred]] = -1
+        self.stalls[ids[blurred & ~done]] = JUST_SHARPENED
         return True
 
     def end(self, status: int, ids: np.ndarray | slice = slice(None)) -> None:
@@ -123,4 +126,6 @@ class Ledger:
 
 def pick(reading: Reading, mask: np.ndarray) -> Reading:
     rounding = None if reading.rounding is None else reading.rounding[mask]
-    return Reading(reading.objective[mask], reading.value[mask], rounding, reading.eps)
+    return Reading(
+        reading.objective[mask], reading.value[mask], rounding, reading.eps, reading.pace
+    )

@@ -7,8 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._block import Memory
-
 Index = tuple[np.ndarray, ...]
 """A rectangular part of a batch: the sorted positions kept along each batch axis."""
 
@@ -36,6 +34,8 @@ def waves(batch: Sequence[int], size: Sequence[int] | None) -> Iterator[Index]:
 
 class Members:
     """Points the parameters at part of the batch, and keeps the rest in their own storage.
+
+    `params` are the optimizer's, then any that only have to keep in line with them.
 
     `frame` is the part and its values after the last whole step. It is replaced in one
     assignment, so that wherever an interrupt strikes, `release` restores a consistent point.
@@ -65,24 +65,17 @@ class Members:
                 p.data = take(whole, index)
             self.select(tuple(map(torch.from_numpy, index)))
 
-    def drop_finished(self, index: Index, running: np.ndarray, memory: Memory) -> Index:
-        """Hold the smallest part with all running members, if that saves enough. Return it."""
-        if self.select is None:
-            return index
-        running = running.reshape(tuple(map(len, index)))
-        keep = tuple(np.unique(positions) for positions in running.nonzero())
-        if np.prod([len(positions) for positions in keep]) > (1 - WORTH_DROPPING) * running.size:
-            return index
-        index = tuple(old[positions] for old, positions in zip(index, keep, strict=True))
-        self.hold(index)
-        memory.update({key: take(value, keep) for key, value in memory.items()})
-        return index
+    def worth_keeping(self, index: Index, running: np.ndarray) -> Index | None:
+        """The least of a part that has all its running members, if that saves enough."""
+        keep = tuple(map(np.unique, running.reshape(tuple(map(len, index))).nonzero()))
+        size = np.prod([len(positions) for positions in keep])
+        return keep if self.select and size <= (1 - WORTH_DROPPING) * running.size else None
 
     def save(self) -> None:
         """Write the frame into the store, which then has the latest values of every member."""
         if self.frame is not None:
             index, values = self.frame
-            for whole, value in zip(self.store, values, strict=True):
+            for whole, value in zip(self.store, values, strict=False):
                 if value.shape == whole.shape:
                     whole.copy_(value)
                 else:

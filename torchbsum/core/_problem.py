@@ -1,6 +1,6 @@
 """What the built-in models tell the engine beyond what a closure can."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, TypeVar
 
 import torch
@@ -25,7 +25,7 @@ class Memo:
     def in_use(self) -> bool:
         return self.is_open and not torch.is_grad_enabled()
 
-    def get(self, key: Hashable, depends_on: Sequence[Tensor], compute: Callable[[], T]) -> T:
+    def get(self, key: Hashable, depends_on: Iterable[Tensor], compute: Callable[[], T]) -> T:
         if not self.in_use:
             return compute()
         if key not in self._entries:

@@ -1,0 +1,120 @@
+"""A dense tensor with every entry observed."""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ._factors import Factors, khatri_rao
+from ._interface import Data, Equations, Workload
+from ._plan import halves, size
+from ._range import dtype_for, is_in_range, squares
+from ._slabs import COPIES_PER_READ, Box, Slabs, copy_bytes
+from ._tree import Tree, plan_for
+
+
+class Dense(Data):
+    """`slabs` has mode `modes[k]` along its axis k + 1."""
+
+    def __init__(self, slabs: Slabs, modes: Sequence[int]) -> None:
+        self.stored = slabs
+        self.values = slabs
+        """`stored`, or a converted copy where there is room for one."""
+        self.modes = tuple(modes)
+        self.shape = tuple(slabs.shape[self.axis(mode)] for mode in range(len(modes)))
+        self.tensors, self.dtype, self.device = slabs.shape[0], slabs.dtype, slabs.device
+        self.stored_bytes = math.prod(slabs.shape) * slabs.array.itemsize
+
+    def axis(self, mode: int) -> int:
+        return self.modes.index(mode) + 1
+
+    def surveyed(self, limit: int) -> Data:
+        squared_norm = torch.zeros(self.tensors, dtype=torch.float64, device=self.device)
+        for box in self.stored.scan(limit):
+            squared_norm[box[0]].add_(squares(self.stored.read(box)))
+        if squared_norm.isnan().any():
+            from ._masked import Masked  # which builds on this class
+
+            return Masked(replace(self.stored, nan_is_missing=True), self.modes).surveyed(limit)
+        if not is_in_range(squared_norm, self.dtype):
+            self.dtype = dtype_for(squared_norm, self._largest(limit), self.dtype)
+            self.values = self.stored = replace(self.stored, dtype=self.dtype)
+        self.squared_norm, self.limit = squared_norm, limit
+        return self
+
+    def cost(self, work: Workload) -> float:
+        if work.limit < COPIES_PER_READ * copy_bytes(work.limit):
+            return math.inf
+        width = work.starts * work.rank
+        return plan_for(self.stored, self.modes, work, width, work.limit // 2).cost
+
+    def prepare(self, work: Workload) -> None:
+        self.limit, room = work.limit, work.limit // 2
+        self.values = self.values.kept(room, work.limit)
+        chosen = plan_for(self.stored, self.modes, work, work.starts * work.rank, room)
+        self.tree = Tree("values", self.values, self.modes, chosen)
+        self.constant = self.squared_norm.repeat(work.starts if self.tensors > 1 else 1)
+
+    def equations(self, factors: Factors, mode: int) -> Equations:
+        return Equations(factors.gram_of_others(mode), self.mttkrp(factors, mode), self.constant)
+
+    def mttkrp(self, factors: Factors, mode: int) -> Tensor:
+        """(M, R, I)."""
+        return factors.unstack(self.tree.mttkrp(factors, factors.columns, mode), factors.rank)
+
+    def residual(self, factors: Sequence[Tensor]) -> Tensor:
+        starts, _, _, rank = factors[0].shape
+        total = factors[0].new_zeros((starts, self.tensors), dtype=torch.float64)
+        columns = {self.axis(mode): factor.mT for mode, factor in enumerate(factors)}
+        for box in self.values.scan(self.limit):
+            x = self.values.read(box).to(factors[0].dtype)
+            lengths = tuple(x.shape)
+            sides = halves(tuple(range(1, x.ndim)), lengths)
+            left, right = (size(axes, lengths) for axes in sides)
+            x, observed = x.view(-1, left, right), self._observed(box)
+            per_start = len(x) * (left * right + (left + right) * rank) * x.itemsize
+            step = max(1, copy_bytes(self.limit) // per_start)
+            for first in range(0, starts, step):
+                some = slice(first, first + step)
+                a, b = (
+                    khatri_rao([columns[k][some, box[0], :, box[k]] for k in axes])
+                    for axes in sides
+                )
+                difference = (a.mT @ b).sub_(x)
+                if observed is not None:
+                    difference.mul_(observed.view_as(x))
+                if difference.is_complex():
+                    difference = torch.view_as_real(difference)
+                total[some, box[0]].add_(difference.square_().flatten(2).sum(2))
+        return total
+
+    def unfolding_gram(self, mode: int, basis: Tensor | None) -> Tensor:
+        axis, rows = self.axis(mode), self.shape[mode]
+        shape = (self.tensors, rows, rows if basis is None else basis.shape[-1])
+        total = torch.zeros(shape, dtype=self.dtype, device=self.device)
+        for box in self.values.scan(self.limit, whole=axis):
+            x = self.values.read(box).movedim(axis, 1).flatten(2)
+            total[box[0]].baddbmm_(x, x.mH if basis is None else x.mH @ basis[box[0]])
+        return total
+
+    def select(self, tensors: Tensor) -> Self:
+        part = copy.copy(self)
+        part.tensors = len(tensors)
+        part.stored = part.values = self.values.select(tensors)
+        part.squared_norm = self.squared_norm[tensors.to(self.device)]
+        return part
+
+    def _observed(self, box: Box) -> Tensor | None:
+        return None
+
+    def _largest(self, limit: int) -> Tensor:
+        largest = torch.zeros(self.tensors, dtype=torch.float64, device=self.device)
+        for box in self.stored.scan(limit):
+            x = self.stored.read(box)
+            parts = torch.view_as_real(x) if x.is_complex() else x
+            largest[box[0]] = largest[box[0]].maximum(parts.abs().flatten(1).amax(1))
+        return largest

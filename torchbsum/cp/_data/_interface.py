@@ -1,0 +1,93 @@
+"""All that CP asks of its data."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ._factors import Factors
+
+
+class Workload(NamedTuple):
+    """What one wave of members asks of the data."""
+
+    rank: int
+    starts: int
+    tensors: int
+    modes: tuple[int, ...]
+    """The modes that are updated, in order."""
+    carry: bool
+    """Whether the factors stay put between sweeps, so that a contraction can serve two."""
+    limit: int
+    """The bytes that the data may use."""
+
+
+class Equations(NamedTuple):
+    """The loss in one factor A, or a bound on it that is tight at the current factors:
+
+        constant − 2 Re⟨A, rhs⟩ + ⟨A, gram · A⟩.
+
+    Where all rows share a Gram matrix, `gram` is (M, R, R), and A and `rhs` are laid out as
+    (M, R, I). Where each row has its own, they are (M·I, R, R) and (M·I, R, 1).
+    """
+
+    gram: Tensor
+    rhs: Tensor
+    constant: Tensor
+    """(M,) or (1,), in float64."""
+
+    def lay_out(self, factor: Tensor) -> Tensor:
+        """(..., I, R) → the layout of `rhs`."""
+        return factor.reshape(-1, self.rhs.shape[2], self.rhs.shape[1]).mT
+
+
+class Data(ABC):
+    """B tensors of one shape."""
+
+    shape: tuple[int, ...]
+    """The length of each mode."""
+    tensors: int
+    dtype: torch.dtype
+    """What the factors are computed in."""
+    device: torch.device
+    stored_bytes: int
+    squared_norm: Tensor
+    """(B,), in float64, over the observed entries. Known once surveyed."""
+
+    @abstractmethod
+    def surveyed(self, limit: int) -> "Data":
+        """Read the values, refuse bad ones, and return the layout and dtype that suit them."""
+
+    @abstractmethod
+    def cost(self, work: Workload) -> float:
+        """An estimate of a sweep's time, in any unit; infinite if it cannot keep to the limit."""
+
+    @abstractmethod
+    def prepare(self, work: Workload) -> None:
+        """Get ready for calls of `equations` with this many members."""
+
+    @abstractmethod
+    def equations(self, factors: Factors, mode: int) -> Equations:
+        """The normal equations of one factor. Differentiable, and without a host read."""
+
+    @abstractmethod
+    def residual(self, factors: Sequence[Tensor]) -> Tensor:
+        """(S, B): ‖x − x̂‖² without cancellation, in the precision of `factors` (S, B, I, R)."""
+
+    @abstractmethod
+    def unfolding_gram(self, mode: int, basis: Tensor | None) -> Tensor:
+        """X Xᴴ (B, I, I) for the unfolding X along `mode`, or X Xᴴ · basis (B, I, K)."""
+
+    def depends_on_own_factor(self) -> bool:
+        """Whether a mode's equations are only a bound, which changes when that factor moves."""
+        return False
+
+    def select(self, tensors: Tensor) -> "Data":
+        """Only the tensors at these sorted host positions."""
+        raise NotImplementedError
+
+    def observed_rows(self, mode: int) -> Tensor | None:
+        """(B, I): which slices have an observed entry. None if all have."""
+        return None

@@ -1,0 +1,180 @@
+"""A dense tensor with missing entries."""
+
+import math
+from dataclasses import replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ...core._warnings import warn
+from ._dense import Dense
+from ._factors import Factors
+from ._interface import Data, Equations, Workload
+from ._plan import TRAFFIC, Plan
+from ._slabs import Box
+from ._tree import Tree, plan_for
+
+# Imputation converges at a rate near the missing share of the worst slice, so that must be low.
+MAX_IMPUTED_SHARE = 0.25
+
+
+class Masked(Dense):
+    """The loss counts observed entries only, and there are two ways to bound it in one factor.
+
+    Exactly: each row has its own Gram matrix, over the entries observed in its slice. Entry
+    (r, s) of all of them is the MTTKRP of the mask with the products of columns r and s, so the
+    same tree computes it, R(R+1)/2 columns wide.
+
+    By imputation: fill the holes with the current model. That adds a term which is never negative
+    and vanishes at the current factors, hence a bound, and all rows share a Gram matrix again.
+    It costs work per hole, so it wins with few holes and a high rank.
+    """
+
+    counts: list[Tensor] | None = None
+    """For each mode (B, I): the observed entries of each slice."""
+    holes: Tensor | None = None
+    """(holes, modes): the positions of the missing entries, if they are imputed."""
+
+    def surveyed(self, limit: int) -> Data:
+        data = super().surveyed(limit)
+        if data is not self:
+            return data
+        self.indicator = replace(self.stored, indicator=True)
+        self.counts = [self.squared_norm.new_zeros(self.tensors, rows) for rows in self.shape]
+        for box in self.stored.scan(limit):
+            observed = self.stored.observed(box).to(torch.float32)
+            for mode, count in enumerate(self.counts):
+                axis = self.axis(mode)
+                others = [k for k in range(1, observed.ndim) if k != axis]
+                count[box[0], box[axis]].add_(observed.sum(others))
+        self._judge_counts(self.counts)
+        return self
+
+    def cost(self, work: Workload) -> float:
+        if self._imputes(work):
+            return super().cost(self._beside_holes(work))
+        values, mask = self._plans(work)
+        return values.cost + mask.cost + (0 if super().cost(work) < math.inf else math.inf)
+
+    def prepare(self, work: Workload) -> None:
+        if self._imputes(work):
+            super().prepare(self._beside_holes(work))
+            self.holes = self._find_holes() if self.holes is None else self.holes
+            return
+        self.limit, self.holes = work.limit, None
+        values, mask = self._plans(work)
+        self.values = self.values.kept(work.limit // 4, work.limit)
+        self.indicator = self.indicator.kept(work.limit // 4, work.limit)
+        self.tree = Tree("values", self.values, self.modes, values)
+        self.mask_tree = Tree("mask", self.indicator, self.modes, mask)
+        self.constant = self.squared_norm.repeat(work.starts if self.tensors > 1 else 1)
+        self.pairs, self.pair_of = _pairs(work.rank, self.dtype.is_complex, self.device)
+
+    def equations(self, factors: Factors, mode: int) -> Equations:
+        if self.holes is not None:
+            return self._imputed(factors, mode, self.holes)
+
+        def products(other: int) -> Tensor:
+            def compute() -> Tensor:
+                columns = factors.matrix(other).mT
+                left, right = (columns.index_select(1, index) for index in self.pairs)
+                return factors.stack(left.conj() * right)
+
+            return factors.remember(("products", other), [other], compute)
+
+        rank = factors.rank
+        packed = factors.unstack(self.mask_tree.mttkrp(factors, products, mode), len(self.pairs[0]))
+        gram = packed.index_select(1, self.pair_of).mT.reshape(-1, rank, rank)
+        return Equations(gram, self.mttkrp(factors, mode).mT.reshape(-1, rank, 1), self.constant)
+
+    def depends_on_own_factor(self) -> bool:
+        return self.holes is not None
+
+    def select(self, tensors: Tensor) -> Self:
+        part = super().select(tensors)
+        part.indicator = self.indicator.select(tensors)
+        return part
+
+    def observed_rows(self, mode: int) -> Tensor | None:
+        assert self.counts is not None
+        return self.counts[mode] > 0
+
+    def _observed(self, box: Box) -> Tensor:
+        return self.indicator.read(box)
+
+    def _judge_counts(self, counts: list[Tensor]) -> None:
+        observed = counts[0].sum(1)
+        if not observed.all():
+            which = "x" if self.tensors == 1 else f"tensor {int(observed.argmin())} of x"
+            raise ValueError(
+                f"{which} has no observed entry: all are NaN or masked. "
+                "In mask=, True or 1 means observed."
+            )
+        entries = math.prod(self.shape)
+        self.missing = entries * self.tensors - int(observed.sum())
+        self.worst_share = max(1 - float(c.min()) * c.shape[1] / entries for c in counts)
+        self.single = self.tensors == 1
+        for mode, count in enumerate(counts):
+            if empty := (count == 0).any(0).nonzero().flatten().tolist():
+                listed = ", ".join(map(str, empty[:5])) + (", ..." if len(empty) > 5 else "")
+                warn(
+                    f"nothing is observed in slice {listed} of mode {mode}, so the data say "
+                    "nothing about these rows of its factor; drop those slices, or ignore the rows"
+                )
+
+    def _plans(self, work: Workload) -> tuple[Plan, Plan]:
+        """The values and the mask get a quarter of the limit each, and share the rest by width."""
+        rank = work.rank
+        pairs = rank**2 if self.dtype.is_complex else rank * (rank + 1) // 2
+        rows = work.starts * work.tensors * (sum(self.shape) + 2 * max(self.shape))
+        spare = work.limit // 2 - 3 * rows * rank**2 * self.dtype.itemsize
+        values, mask = (
+            plan_for(
+                self.stored,
+                self.modes,
+                work._replace(limit=work.limit // 4 + spare * columns // (rank + pairs)),
+                work.starts * columns,
+                work.limit // 4,
+            )
+            for columns in (rank, pairs)
+        )
+        return values, mask
+
+    def _imputes(self, work: Workload) -> bool:
+        """Decided for one start, so that it does not change as members finish."""
+        if self.counts is None or not self.single or self.worst_share > MAX_IMPUTED_SHARE:
+            return False
+        order = len(self.shape)
+        per_hole = 2 * TRAFFIC * order * (order + 2) * work.rank
+        return self.missing * per_hole < math.prod(self.shape) * work.rank**2
+
+    def _beside_holes(self, work: Workload) -> Workload:
+        per_hole = 16 * len(self.shape) + 4 * work.starts * work.rank * self.dtype.itemsize
+        return work._replace(limit=work.limit - self.missing * per_hole)
+
+    def _find_holes(self) -> Tensor:
+        found = []
+        for box in self.stored.scan(self.limit):
+            corner = torch.tensor([cut.start for cut in box], device=self.device)
+            found.append((~self.stored.observed(box)).nonzero() + corner)
+        return torch.cat(found).T[[self.axis(mode) for mode in range(len(self.shape))]]
+
+    def _imputed(self, factors: Factors, mode: int, holes: Tensor) -> Equations:
+        first, *rest = (factors.matrix(k).index_select(1, holes[k]) for k in factors.others(mode))
+        others = math.prod(rest, start=first)  # (M, holes, R)
+        own = factors.matrix(mode)
+        filled = (own.index_select(1, holes[mode]) * others).sum(2, keepdim=True)
+        extra = torch.zeros_like(own).index_add_(1, holes[mode], filled * others.conj())
+        gram, rhs, constant = super().equations(factors, mode)
+        added = filled.abs().square().sum((1, 2), dtype=torch.float64)
+        return Equations(gram, rhs + extra.mT, constant + added)
+
+
+def _pairs(rank: int, is_complex: bool, device: torch.device) -> tuple[list[Tensor], Tensor]:
+    """The pairs of columns to multiply, and which of them gives each entry of a Gram matrix."""
+    pairs = [(r, s) for r in range(rank) for s in range(0 if is_complex else r, rank)]
+    number = {(s, r): k for k, (r, s) in enumerate(pairs)} | {p: k for k, p in enumerate(pairs)}
+    entries = [number[r, s] for r in range(rank) for s in range(rank)]
+    sides = [torch.tensor(side, device="cpu").to(device) for side in zip(*pairs, strict=True)]
+    return sides, torch.tensor(entries, device="cpu").to(device)

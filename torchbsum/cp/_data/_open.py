@@ -1,0 +1,79 @@
+"""From the user's `x` and `mask` to a data layout. No value of `x` is read here."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...core import _arguments
+from ...core._arrays import Array, as_array, as_device, as_tensor
+from ._dense import Dense
+from ._interface import Data
+from ._masked import Masked
+from ._range import working_dtype
+from ._slabs import MIN_COPY_BYTES, Slabs, boxes, extent
+
+
+def open_data(x: Any, mask: Any, batch_dims: Any, device: Any) -> tuple[Data, tuple[int, ...]]:
+    """The layout of `x`, not yet surveyed, and the shape of its batch."""
+    masks = []
+    if isinstance(x, np.ma.MaskedArray):
+        if x.mask is not np.ma.nomask:
+            masks.append((as_array("x", x.mask), False))
+        x = x.data
+    array = as_array("x", x)
+    shape = tuple(array.shape)
+    batch_dims = _check_shape(shape, batch_dims)
+    if mask is not None:
+        masks.append((_open_mask(mask, shape), True))
+
+    # Modes go in memory order, so that a permuted or Fortran-ordered array is still a plain view.
+    strides = array.stride() if isinstance(array, Tensor) else array.strides
+    modes = sorted(range(len(shape) - batch_dims), key=lambda k: -abs(strides[batch_dims + k]))
+    axes = (0, *(mode + 1 for mode in modes))
+
+    def arrange(a: Array) -> Array:
+        a = a.reshape((math.prod(shape[:batch_dims]), *shape[batch_dims:]))
+        return a.permute(axes) if isinstance(a, Tensor) else a.transpose(axes)
+
+    sample = as_tensor("x", array[(slice(1),) * len(shape)])
+    slabs = Slabs(
+        arrange(array),
+        working_dtype(sample.dtype),
+        as_device(device, sample.device),
+        tuple((arrange(a), observed) for a, observed in masks),
+    )
+    return (Masked if masks else Dense)(slabs, modes), shape[:batch_dims]
+
+
+def _check_shape(shape: tuple[int, ...], batch_dims: Any) -> int:
+    batch_dims = _arguments.integer("batch_dims", batch_dims, 0)
+    if len(shape) < batch_dims + 2:
+        beyond = f" beyond its batch_dims={batch_dims}" if batch_dims else ""
+        raise ValueError(f"x must have at least 2 axes{beyond}, got shape {shape}")
+    if 0 in shape:
+        raise ValueError(f"x has an empty axis (shape {shape}); every axis needs an entry")
+    return batch_dims
+
+
+def _open_mask(mask: Any, shape: tuple[int, ...]) -> Array:
+    if isinstance(mask, Tensor) and mask.layout != torch.strided:
+        raise TypeError(f"mask must be dense, got layout {mask.layout}; pass mask.to_dense()")
+    array = as_array("mask", mask)
+    try:
+        wide = array.expand(shape) if isinstance(array, Tensor) else np.broadcast_to(array, shape)
+    except (RuntimeError, ValueError):
+        raise ValueError(
+            f"mask has shape {tuple(array.shape)}, which does not broadcast to x's shape {shape}"
+        ) from None
+    if array.dtype not in (torch.bool, np.dtype(bool)):
+        for box in boxes(array.shape, extent(array.shape, MIN_COPY_BYTES)):
+            piece = as_tensor("mask", array[box])
+            if (other := (piece != 0) & (piece != 1)).any():
+                raise ValueError(
+                    "mask must hold only 0 and 1 (1 means observed), "
+                    f"got {piece[other][0].item()}; weights are not supported"
+                )
+    return wide

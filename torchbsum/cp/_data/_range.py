@@ -1,0 +1,51 @@
+"""The norms that each precision can work with."""
+
+import torch
+from torch import Tensor
+
+# The loss reaches eps² ‖x‖² at an exact fit, and unbalanced factors have Gram matrices of ‖x‖²
+# or more. Within these norms both stay well clear of underflow and overflow.
+SINGLE_RANGE = (1e-9, 1e12)
+DOUBLE_RANGE = (1e-120, 1e120)
+
+
+def double(dtype: torch.dtype) -> torch.dtype:
+    return torch.promote_types(dtype, torch.float64)
+
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The least of float32, float64, complex64 and complex128 that holds `dtype` exactly."""
+    if dtype.is_complex:
+        return torch.promote_types(dtype, torch.complex64)
+    return torch.float32 if dtype.itemsize < 4 or dtype == torch.float32 else torch.float64
+
+
+def squares(x: Tensor) -> Tensor:
+    """(B, ...) → (B,): sums of squared magnitudes, in float64."""
+    x = x.to(double(x.dtype)).flatten(1)
+    x = torch.view_as_real(x).flatten(1) if x.is_complex() else x
+    return torch.dot(x[0], x[0])[None] if len(x) == 1 else x.square().sum(1)
+
+
+def is_in_range(squared_norm: Tensor, dtype: torch.dtype) -> bool:
+    """False also for a norm of 0, which may be an underflow."""
+    low, high = DOUBLE_RANGE if dtype == double(dtype) else SINGLE_RANGE
+    return all(low**2 <= value <= high**2 for value in squared_norm.tolist())
+
+
+def dtype_for(squared_norm: Tensor, largest: Tensor, dtype: torch.dtype) -> torch.dtype:
+    """`dtype`, or double precision for data in extreme units. `largest` is max |x|, also (B,)."""
+    if not largest.isfinite().all():
+        raise ValueError(
+            "x contains infinite values; replace them, or mark them as missing with NaN or mask="
+        )
+    nonzero = squared_norm[largest > 0]
+    for candidate in (dtype, double(dtype)):
+        if is_in_range(nonzero, candidate):
+            return candidate
+    sizes = largest[largest > 0]
+    extreme = float(sizes[sizes.log().abs().argmax()])
+    raise ValueError(
+        f"x has entries of size {extreme:.3g}, too extreme to square in float64; "
+        f"rescale it to a norm between {DOUBLE_RANGE[0]:g} and {DOUBLE_RANGE[1]:g}"
+    )

@@ -1,0 +1,144 @@
+"""How much memory a fit may use, and how many members fit in it at once."""
+
+import math
+import numbers
+import os
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from ._data._interface import Data, Workload
+
+# By default a fit may use a fifth of the tensor's size, which leaves room under a quarter for
+# the allocator and BLAS. Small tensors get more, so that their starts all run at once.
+DEFAULT_SHARE = 5
+SMALL_TENSOR_BYTES = 2**29
+# Copies of the factors: of every start (drawn, stored, normalised, in double precision), and of
+# the members in hand (snapshots, the extrapolated point, right-hand sides, solutions).
+STORED_COPIES = 6
+WORKING_COPIES = 12
+NEGLIGIBLE_BYTES = 2**28  # no need to ask the system about less
+
+_UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
+
+
+def parse_limit(limit: Any) -> int | None:
+    """Bytes, from a number or from text such as "2GB" (powers of 1000) or "2GiB" (of 1024)."""
+    if limit is None:
+        return None
+    amount = limit
+    if isinstance(limit, str):
+        pattern = r"\s*(\d+\.?\d*(?:e\+?\d+)?|\.\d+)\s*(?:([kmgt])(i?))?(?:b|bytes)?\s*"
+        if match := re.fullmatch(pattern, limit.lower()):
+            amount = float(match[1]) * (1024 if match[3] else 1000) ** _UNITS[match[2] or ""]
+    if isinstance(amount, bool) or not (
+        isinstance(amount, numbers.Real) and 1 <= float(amount) < math.inf
+    ):
+        raise ValueError(
+            f"memory_limit must be a positive number of bytes or text such as '2GB', got {limit!r}"
+        )
+    return int(float(amount))
+
+
+def as_text(count: float) -> str:
+    """A number of bytes, rounded up to three digits."""
+    power = min(int(math.log10(max(count, 1))) // 3, 4)
+    amount = count / 1000**power
+    digits = max(0, 2 - int(math.log10(max(amount, 1))))
+    return f"{math.ceil(amount * 10**digits) / 10**digits:g}{('B', 'kB', 'MB', 'GB', 'TB')[power]}"
+
+
+def available(device: torch.device) -> float:
+    """The bytes that can still be had on a device, as far as the system tells."""
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    known = [math.inf]
+    if hasattr(os, "sysconf") and "SC_PHYS_PAGES" in os.sysconf_names:
+        known.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for path, pattern, unit in (
+        ("/proc/meminfo", r"MemAvailable:\s*(\d+)", 1024),
+        ("/sys/fs/cgroup/memory.max", r"(\d+)", 1),
+        ("/sys/fs/cgroup/memory/memory.limit_in_bytes", r"(\d+)", 1),
+    ):
+        if os.access(path, os.R_OK) and (match := re.search(pattern, Path(path).read_text())):
+            known.append(int(match[1]) * unit)
+    return min(known)
+
+
+class Budget(NamedTuple):
+    """The bytes left once every start is stored, and the members to run at once."""
+
+    spare: int
+    per_member: int
+    wave: Workload
+
+    def workload(self, starts: int, tensors: int) -> Workload:
+        """For any number of members. More than a wave get at least a wave's room."""
+        room = max(self.spare - starts * tensors * self.per_member, self.wave.limit)
+        return self.wave._replace(starts=starts, tensors=tensors, limit=room)
+
+
+def budget(data: Data, whole: Workload, limit: int | None, scratch: int = 0) -> Budget:
+    """Fit the `whole` workload into `limit`, in waves if need be, or refuse it.
+
+    `scratch` is what drawing the starts needs beside the data's slabs.
+    """
+    rank, itemsize = whole.rank, data.dtype.itemsize
+    factors = (sum(data.shape) + 2 * rank) * rank * itemsize
+    stored = STORED_COPIES * whole.starts * whole.tensors * sum(data.shape) * rank * itemsize
+
+    def within(total: float) -> Budget | None:
+        spare = int(total) - stored
+        if spare < 2 * scratch:
+            return None
+        wave = _best_wave(data, whole, spare, WORKING_COPIES * factors)
+        return None if wave is None else Budget(spare, WORKING_COPIES * factors, wave)
+
+    size = data.stored_bytes
+    allowed = limit or stored + max(size // DEFAULT_SHARE, SMALL_TENSOR_BYTES - 2 * size)
+    least_possible = stored + WORKING_COPIES * factors
+    demand = least_possible * whole.starts * whole.tensors if size < NEGLIGIBLE_BYTES else math.inf
+    free = available(data.device) if max(demand, size * rank) > NEGLIGIBLE_BYTES else math.inf
+    if found := within(min(allowed, free)):
+        return found
+
+    least = float(least_possible)
+    while within(parse_limit(as_text(least)) or 0) is None:
+        least *= 1.05
+    needed = parse_limit(as_text(least)) or 0
+    job = f"rank={rank} with n_starts={whole.starts} on shape {data.shape}"
+    if needed > free:
+        raise MemoryError(
+            f"{job} needs {as_text(least)} of memory, and {as_text(free)} is available on "
+            f"{data.device}; lower rank or n_starts"
+        )
+    if limit is not None:
+        raise ValueError(
+            f"memory_limit={as_text(limit)} is too small for {job}; "
+            f"the least that would do is {as_text(least)} ({needed} bytes)"
+        )
+    found = within(min(2 * needed - stored, free)) or within(needed)
+    assert found is not None
+    return found
+
+
+def _best_wave(data: Data, whole: Workload, spare: int, per_member: int) -> Workload | None:
+    """Halve the members in hand for as long as that lowers the cost of each."""
+    best, least, work = None, math.inf, whole
+    while True:
+        members = work.starts * work.tensors
+        work = work._replace(limit=spare - members * per_member)
+        cost = data.cost(work) / members if work.limit > 0 else math.inf
+        if cost < 0.9 * least:
+            best, least = work, cost
+        elif best is not None:
+            return best
+        if members == 1:
+            return best
+        if work.tensors > 1:
+            work = work._replace(tensors=-(-work.tensors // 2))
+        else:
+            work = work._replace(starts=-(-work.starts // 2))

@@ -1,0 +1,200 @@
+"""The CP model: factors as parameters, the loss, and the blocks that minimise it."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core import _arguments
+from ..core._precision import without_autocast
+from ..core._problem import Problem
+from ._bound import FactorBound
+from ._data._factors import Factors
+from ._data._interface import Equations, Workload
+from ._data._open import open_data
+from ._memory import budget, parse_limit
+from ._methods import method_named
+from ._modes import parse_modes
+from ._starts import draw_starts, parse_init
+
+
+class Model(Problem):
+    """A rank-`rank` CP model of `x` from `n_starts` starts, for use with `BlockOptimizer`.
+
+    The arguments are those of `decompose`. Of `method`, the model takes the proximal weight; the
+    rule and the extrapolation are the optimizer's. The model refers to `x` without copying it, and
+    stays on the device that it was built on.
+
+    Attributes:
+        factors: One parameter (n_starts, I, rank) per mode. With `batch_dims`, one axis of all
+            the tensors follows the starts.
+        batch_dims: What to pass to the optimizer: 1, or 2 for a batch of tensors.
+    """
+
+    _weight: Tensor | float  # λ₀ + λ₁e for this step
+
+    @without_autocast
+    def __init__(
+        self,
+        x: Any,
+        rank: int,
+        *,
+        n_starts: int = 1,
+        method: str = "accelerated",
+        init: Any = "random",
+        seed: int | None = None,
+        mask: Any = None,
+        constraints: Any = None,
+        fixed_modes: Any = (),
+        batch_dims: int = 0,
+        device: torch.device | str | None = None,
+        memory_limit: int | str | None = None,
+        lambda0: float | None = None,
+        lambda1: float | None = None,
+    ) -> None:
+        super().__init__()
+        rank = _arguments.integer("rank", rank, 1)
+        self._method = method_named(method, lambda0, lambda1)
+        rng, limit = _arguments.generator(seed), parse_limit(memory_limit)
+        data, self._batch = open_data(x, mask, batch_dims, device)
+        self._dtype = data.dtype
+        """The precision of the input. Data in extreme units are computed in a higher one."""
+        self._modes = modes = parse_modes(constraints, fixed_modes, data, rank)
+        starts = parse_init(init, n_starts, data, self._batch, rank, modes)
+
+        carry = self._method.rule == "cyclic" and not self._method.extrapolate
+        work = Workload(rank, starts.starts, data.tensors, modes.free, carry, 0)
+        scratch = starts.scratch_bytes(data, rank)
+        self._whole = data = data.surveyed(budget(data, work, limit, scratch).wave.limit)
+        self._budget = budget(data, work, limit, scratch)
+
+        with torch.no_grad():
+            factors = draw_starts(starts, data, rank, modes, rng)
+        self.batch_dims = 2 if self._batch else 1
+        self.factors = torch.nn.ParameterList(
+            torch.nn.Parameter(factor if self._batch else factor[:, 0], mode in modes.free)
+            for mode, factor in enumerate(factors)
+        )
+        self._select(None)
+
+    def blocks(self) -> list[dict[str, Any]]:
+        """One parameter group per mode that is not fixed."""
+        return [
+            {"params": [self.factors[mode]], "surrogate": FactorBound(self, mode)}
+            | ({"prox": self._modes.proxes[mode]} if mode in self._modes.proxes else {})
+            for mode in self._modes.free
+        ]
+
+    @without_autocast
+    def loss(self) -> Tensor:
+        """‖x − x̂‖² over the observed entries, one value per start. Differentiable.
+
+        Inside the optimizer's step it comes from the normal equations at no cost, and is accurate
+        to about eps · ‖x‖². Elsewhere it is the residual itself.
+        """
+        params = self._factors.params
+        if self._memo.in_use:
+            loss = self._expanded_loss()
+            if self._sharp is not None:
+                starts, mask = self._sharp
+                exact = self._residual([p.index_select(0, starts) for p in params])
+                loss = torch.where(mask, loss.index_copy(0, starts, exact), loss)
+            return loss
+        with torch.no_grad():
+            loss = self._residual(params)
+        if torch.is_grad_enabled():
+            expanded = self._expanded_loss(clamp=False)
+            loss = loss + (expanded - expanded.detach())
+        return loss
+
+    def extra_repr(self) -> str:
+        return f"shape={self._whole.shape}, rank={self._factors.rank}"
+
+    @torch.no_grad()
+    @without_autocast
+    def _rescale(self) -> None:
+        """Multiply each start by the positive number that fits best, so that its units are moot."""
+        modes = self._modes.scalable
+        if len(modes) < len(self._modes.free):
+            return
+        gram, rhs, constant = equations = self._equations(modes[0])
+        x, members = equations.lay_out(self.factors[modes[0]]), self.factors[0].shape[:-2]
+        imputed = constant.view(-1, self._data.tensors) - self._data.squared_norm
+        overlap, size = (
+            (x.conj() * y).real.reshape(len(self.factors[0]), self._data.tensors, -1).sum(2)
+            - imputed
+            for y in (rhs, gram @ x)
+        )
+        ratio = (overlap.abs() / size).view(*members, 1, 1)
+        ratio = torch.where(ratio.isfinite() & (ratio > 0), ratio, 1) ** (1 / len(modes))
+        for mode in modes:
+            self.factors[mode].mul_(ratio)
+
+    def _residual(self, params: Any) -> Tensor:
+        residual = self._data.residual(params if self._batch else [p[:, None] for p in params])
+        return residual.to(self._real).view(params[0].shape[:-2])
+
+    def _expanded_loss(self, clamp: bool = True) -> Tensor:
+        """‖x‖² − 2 Re⟨x, x̂⟩ + ‖x̂‖², from the equations of a mode that has them at hand."""
+        free = self._modes.free
+        mode = next((k for k in free if ("equations", k) in self._memo), free[0])
+        gram, rhs, constant = equations = self._equations(mode)
+        factor = self._factors.params[mode]
+        x = equations.lay_out(factor)
+        terms = (x.conj() * torch.baddbmm(rhs, gram, x, beta=-2)).real
+        members = factor.shape[:-2]
+        loss = terms.reshape(members.numel(), -1).sum(1, dtype=torch.float64) + constant
+        if self._memo.in_use:
+            self._cancelled = (gram.diagonal(dim1=1, dim2=2).real.unsqueeze(2), x.abs().square())
+        return (loss.clamp(min=0) if clamp else loss).to(self._real).view(members)
+
+    def _equations(self, mode: int) -> Equations:
+        factors, data = self._factors, self._data
+        used = range(len(data.shape)) if data.depends_on_own_factor() else factors.others(mode)
+        return factors.remember(("equations", mode), used, lambda: data.equations(factors, mode))
+
+    def _proximal_weights(self, curvature: Tensor) -> Tensor:
+        """λ for each column, given the diagonal of the Gram matrices."""
+        method, info = self._method, torch.finfo(self._real)
+        floor = (self._factors.rank + 4) * info.eps
+        weight = self._weight
+        if isinstance(weight, Tensor) and len(weight) < len(curvature):  # a Gram matrix per row
+            weight = weight.repeat_interleave(len(curvature) // len(weight), 0)
+        if method.relative:
+            return (curvature * (weight + floor)).clamp(min=info.tiny / info.eps)
+        return (curvature * floor).clamp(min=weight + info.tiny / info.eps)
+
+    def _begin(self, step: int, loss: Tensor | None) -> None:
+        method, self._factors.sweep = self._method, step
+        if method.lambda1:
+            error = self._report(self.loss() if loss is None else loss)
+            self._weight = (method.lambda0 + method.lambda1 * error).view(-1, 1)
+
+    def _select(self, index: tuple[Tensor, ...] | None) -> None:
+        params = list(self.factors)
+        data = self._whole
+        if index is not None and self._batch and len(index[1]) < data.tensors:
+            data = data.select(index[1])
+        data.prepare(self._budget.workload(len(params[0]), data.tensors))
+        self._data, self._real = data, data.dtype.to_real()
+        self._factors = Factors(params, self._memo, data.tensors)
+        squared_norm = data.squared_norm.to(self._real)
+        self._unit = torch.where(squared_norm > 0, squared_norm, 1)
+        self._sharp: tuple[Tensor, Tensor] | None = None
+        self._weight = self._method.lambda0
+
+    def _report(self, loss: Tensor) -> Tensor:
+        """The relative error; the absolute one where the tensor is all zeros."""
+        return (loss / self._unit).sqrt()
+
+    def _rounding(self) -> Tensor:
+        """The expansion's terms are as large as ‖x‖² and the components' squared norms."""
+        curvature, squares = self._cancelled
+        sizes = (curvature * squares).reshape(*self.factors[0].shape[:-2], -1).sum(-1)
+        return (sizes + self._unit) * (torch.finfo(self._real).eps / 2)
+
+    def _sharpen(self, members: Tensor | None) -> None:
+        self._sharp = None
+        if members is not None:
+            starts = members.view(len(members), -1).any(1).nonzero()[:, 0]
+            self._sharp = (starts.to(self._data.device), members.to(self._data.device))

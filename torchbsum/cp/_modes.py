@@ -1,0 +1,71 @@
+"""What the user asked of each mode: fixed, constrained, or free."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+
+from ..core import _arguments
+from ._data._interface import Data
+
+
+class Modes(NamedTuple):
+    free: tuple[int, ...]
+    """The modes that are updated."""
+    proxes: dict[int, Any]
+    """The constraints and penalties of the free modes."""
+
+    @property
+    def scalable(self) -> list[int]:
+        """The modes whose columns can be rescaled without any effect on a penalty."""
+        return [
+            mode
+            for mode in self.free
+            if mode not in self.proxes or getattr(self.proxes[mode], "_scale_free", False)
+        ]
+
+
+def parse_modes(constraints: Any, fixed_modes: Any, data: Data, rank: int) -> Modes:
+    order = len(data.shape)
+    if fixed_modes is None:
+        fixed_modes = ()
+    elif not hasattr(fixed_modes, "__iter__"):
+        fixed_modes = (fixed_modes,)
+    fixed = {_mode("fixed_modes", mode, order) for mode in fixed_modes}
+    free = tuple(mode for mode in range(order) if mode not in fixed)
+    if not free:
+        raise ValueError(f"fixed_modes={fixed_modes!r} fixes every mode; leave one free to fit")
+    if isinstance(constraints, Mapping):
+        by_mode = {_mode("constraints", mode, order): prox for mode, prox in constraints.items()}
+        if len(by_mode) < len(constraints):
+            raise ValueError(f"constraints names a mode twice in {list(constraints)}; keep one")
+    else:
+        by_mode = dict.fromkeys(free, constraints)
+    proxes = {mode: prox for mode, prox in by_mode.items() if prox is not None and mode in free}
+    for mode, prox in proxes.items():
+        _check_prox(
+            prox, mode, torch.zeros(1, data.shape[mode], rank, dtype=data.dtype, device=data.device)
+        )
+    return Modes(free, proxes)
+
+
+def _mode(name: str, value: Any, order: int) -> int:
+    mode = _arguments.integer(f"a mode in {name}", value, -order)
+    if mode >= order:
+        raise ValueError(f"{name} names mode {mode}, but the modes are 0 to {order - 1}")
+    return mode % order
+
+
+def _check_prox(prox: Any, mode: int, factor: torch.Tensor) -> None:
+    if isinstance(prox, type) or not (hasattr(prox, "prox") and hasattr(prox, "value")):
+        raise TypeError(
+            "constraints must be an object such as prox.NonNegative(), or a dict of them by mode; "
+            f"got {prox!r}"
+        )
+    try:
+        prox.prox(factor, 0.0, 1)
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            f"constraints for mode {mode} cannot apply to a {factor.dtype} factor of shape "
+            f"{tuple(factor.shape[1:])}: {error}"
+        ) from error

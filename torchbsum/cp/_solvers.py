@@ -1,0 +1,77 @@
+"""Minimising ⟨A, gram · A⟩ − 2 Re⟨A, rhs⟩ + g(A) over one factor A.
+
+Every solver takes a fixed number of operations, so none reads a value on the host.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core._batch import choose
+from ._data._interface import Equations
+
+ADMM_STEPS = 10
+
+
+def gain(system: Equations, old: Tensor, new: Tensor) -> Tensor:
+    """How far the quadratic falls from `old` to `new` (both (M, I, R)), without cancellation."""
+    y, x = system.lay_out(old), system.lay_out(new)
+    slope = torch.baddbmm(system.rhs, system.gram, x + y, beta=2, alpha=-1)
+    return ((x - y).conj() * slope).real.reshape(len(old), -1).sum(1)
+
+
+def least_squares(system: Equations, old: Tensor) -> Tensor:
+    """The exact minimiser without g, laid out like `rhs`."""
+    cholesky, failure = torch.linalg.cholesky_ex(system.gram)
+    solution = torch.cholesky_solve(system.rhs, cholesky)
+    return torch.where(failure.view(-1, 1, 1) == 0, solution, old)
+
+
+def coordinate_descent(system: Equations, old: Tensor, prox: Any, sweeps: int) -> Tensor:
+    """HALS: minimise exactly over one column at a time, for a g that acts entry by entry."""
+    curvature = system.gram.diagonal(dim1=1, dim2=2).real.unsqueeze(2)
+    coupling = system.gram / -curvature
+    coupling.diagonal(dim1=1, dim2=2).zero_()
+    x = old.clone(memory_format=torch.contiguous_format)
+    parts = (x, system.rhs / curvature, coupling)
+    columns = list(
+        zip(*(t.split(1, 1) for t in parts), (0.5 / curvature[..., 0]).unbind(1), strict=True)
+    )
+    for _ in range(sweeps):
+        for column, target, row, step in columns:
+            column.copy_(prox.prox(torch.baddbmm(target, row, x), step, 1))
+    return x
+
+
+def splitting(system: Equations, old: Tensor, prox: Any) -> Tensor:
+    """ADMM for any g, from and to a factor (M, I, R).
+
+    ADMM copes with an ill-conditioned Gram matrix, but need not descend. So its result is kept
+    only where it is better, and a proximal gradient step follows, which always descends.
+    """
+    gram, rhs, _ = system
+    members, rank = len(old), old.shape[-1]
+
+    def apply(matrices: Tensor, x: Tensor, offset: Tensor, alpha: int = 1) -> Tensor:
+        product = torch.baddbmm(offset, matrices, system.lay_out(x), alpha=alpha)
+        return product.mT.reshape(old.shape)
+
+    rho = gram.diagonal(dim1=1, dim2=2).real.reshape(members, -1).mean(1)
+    identity = torch.eye(rank, dtype=gram.dtype, device=gram.device)
+    shift = rho.view(-1, 1, 1, 1).expand(-1, len(gram) // members, 1, 1).reshape(-1, 1, 1)
+    cholesky, _ = torch.linalg.cholesky_ex(gram / shift + identity)
+    inverse = torch.cholesky_solve(identity.expand_as(gram), cholesky)
+    offset = torch.bmm(inverse, rhs / shift)
+
+    # At a solution the dual variable is the scaled gradient, so that is where it starts.
+    z, dual, step = old, apply(gram, old, rhs, -1) / rho.view(-1, 1, 1), 0.5 / rho
+    for _ in range(ADMM_STEPS):
+        shifted = apply(inverse, z - dual, offset) + dual
+        z = prox.prox(shifted, step, 1)
+        dual = shifted - z
+    better = gain(system, old, z) + prox.value(old, 1) - prox.value(z, 1) >= 0
+    (z,) = choose(better, [z], [old])
+
+    lipschitz = gram.abs().sum(2).reshape(members, -1).amax(1)  # Gershgorin
+    return prox.prox(z + apply(gram, z, rhs, -1) / lipschitz.view(-1, 1, 1), 0.5 / lipschitz, 1)

@@ -1,0 +1,178 @@
+"""Starting factors: drawn at random, from the unfoldings' singular vectors, or the user's."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core import _arguments
+from ..core._arrays import as_tensor
+from ._data._interface import Data
+from ._modes import Modes
+
+# Up to this many rows a Gram matrix costs no more than iterating on a sketch of it.
+MAX_GRAM_ROWS = 512
+OVERSAMPLING = 10
+POWER_STEPS = 4
+
+
+class Init(NamedTuple):
+    """A checked `init`."""
+
+    starts: int
+    svd: bool
+    given: Sequence[Tensor | None]
+    """For each mode (S or 1, B or 1, I, R), or None where the factor is to be drawn."""
+
+    def scratch_bytes(self, data: Data, rank: int) -> int:
+        sides = (rows * _sketch_width(rows, rank) for rows in data.shape)
+        return 5 * data.tensors * max(sides) * data.dtype.itemsize if self.svd else 0
+
+
+def parse_init(
+    init: Any, n_starts: Any, data: Data, batch: tuple[int, ...], rank: int, modes: Modes
+) -> Init:
+    n_starts, order = _arguments.integer("n_starts", n_starts, 1), len(data.shape)
+    given: list[Tensor | None] = [None] * order
+    if isinstance(init, str):
+        _arguments.choice("init", init, ("random", "svd"))
+    else:
+        weights, factors = _unpack(init, order)
+        for mode, factor in enumerate(factors):
+            if factor is not None:
+                shape = (data.shape[mode], rank)
+                given[mode] = _check(f"init's factor {mode}", factor, shape, batch, data)
+        carrier = next((k for k in (*modes.scalable, *modes.free) if given[k] is not None), None)
+        if weights is not None:
+            weights = _check("init's weights", weights, (rank,), batch, data).unsqueeze(2)
+        counts = {len(t) for t in (weights, *given) if t is not None} - {1}
+        if len(counts | {n_starts} - {1}) > 1:
+            raise ValueError(
+                f"init has {sorted(counts)} starts along its first axes, and n_starts={n_starts}; "
+                "these must agree"
+            )
+        n_starts = max(counts, default=n_starts)
+        if weights is not None and carrier is not None:
+            given[carrier] = weights * given[carrier]
+    if lacking := [k for k in range(order) if k not in modes.free and given[k] is None]:
+        raise ValueError(f"fixed_modes holds mode {lacking[0]} still; give its factor in init=")
+    return Init(n_starts, isinstance(init, str) and init == "svd", given)
+
+
+def _unpack(init: Any, order: int) -> tuple[Any, Sequence[Any]]:
+    forms = "'random', 'svd', a (weights, factors) pair or a list of factors"
+    try:
+        parts = list(init)
+    except TypeError:
+        raise TypeError(f"init must be {forms}; got {init!r}") from None
+    weights = None
+    if len(parts) == 2 and isinstance(parts[1], list | tuple | torch.nn.ParameterList):
+        inner = list(parts[1])
+        if any(part is None or as_tensor("init", part).ndim >= 2 for part in inner):
+            weights, parts = parts[0], inner
+    if len(parts) != order:
+        raise ValueError(f"init has {len(parts)} factors for {order} modes; it must be {forms}")
+    return weights, parts
+
+
+def _check(
+    name: str, value: Any, shape: tuple[int, ...], batch: tuple[int, ...], data: Data
+) -> Tensor:
+    """As (S or 1, B or 1, *shape)."""
+    tensor = as_tensor(name, value)
+    lead = tuple(tensor.shape[: -len(shape)])
+    if (
+        tensor.shape[-len(shape) :] != shape
+        or not (lead in ((), batch) or lead[1:] == batch)
+        or 0 in lead
+    ):
+        forms = dict.fromkeys([shape, (*batch, *shape), ("n_starts", *batch, *shape)])
+        listed = " or ".join(str(form).replace("'", "") for form in forms)
+        hint = ", or be None to be drawn" if len(shape) == 2 else ""
+        raise ValueError(
+            f"{name} has shape {tuple(tensor.shape)}; it must have shape {listed}{hint}"
+        )
+    if tensor.is_complex() and not data.dtype.is_complex:
+        raise TypeError(f"{name} is complex and x is real; make both complex, or both real")
+    if not tensor.isfinite().all():
+        raise ValueError(f"{name} holds NaN or infinity; every entry must be finite")
+    wide = torch.promote_types(data.dtype, torch.float64)
+    return tensor.to(data.device, wide).reshape(-1, math.prod(batch) if lead else 1, *shape)
+
+
+def draw_starts(
+    init: Init, data: Data, rank: int, modes: Modes, rng: np.random.Generator
+) -> list[Tensor]:
+    """Factors (S, B, I, R). An `init` for one start goes first, and the others are random."""
+    sketches, draws = rng.spawn(2)
+    factors = list(
+        _random(draws, (init.starts, data.tensors, sum(data.shape), rank), data).split(
+            data.shape, 2
+        )
+    )
+    for mode, given in enumerate(init.given):
+        factors[mode] = factor = factors[mode].contiguous()
+        if init.svd:
+            vectors = _singular_vectors(data, mode, rank, sketches)
+            factor[0, :, :, : vectors.shape[-1]] = _inside(vectors, modes.proxes.get(mode))
+        if (observed := data.observed_rows(mode)) is not None:
+            factor.mul_(observed.unsqueeze(2))
+        if given is not None and mode not in modes.free:
+            factor.copy_(given)
+    _match_norm(factors, data, modes.scalable or modes.free)
+    starts = max((len(given) for given in init.given if given is not None), default=1)
+    for factor, given in zip(factors, init.given, strict=True):
+        if given is not None:
+            factor[:starts] = given
+    return factors
+
+
+def _random(rng: np.random.Generator, shape: tuple[int, ...], data: Data) -> Tensor:
+    """Drawn start by start, so that a start does not depend on how many follow it."""
+    if data.dtype.is_complex:
+        drawn = torch.view_as_complex(torch.from_numpy(rng.standard_normal((*shape, 2))))
+    else:
+        drawn = torch.from_numpy(rng.random(shape))
+    return drawn.to(data.device, data.dtype)
+
+
+def _match_norm(factors: list[Tensor], data: Data, modes: Sequence[int]) -> None:
+    """Rescale these modes alike, so that the components together are as large as the data."""
+    sizes = torch.stack([torch.linalg.vector_norm(f, dim=2) for f in factors]).double().prod(0)
+    total = sizes.square().sum(2)
+    ratio = (data.squared_norm / total).nan_to_num(1.0, 1.0) ** (0.5 / len(modes))
+    for mode in modes:
+        factors[mode].mul_(ratio[..., None, None])
+
+
+def _sketch_width(rows: int, rank: int) -> int:
+    return rows if rows <= max(MAX_GRAM_ROWS, 4 * rank) else rank + OVERSAMPLING
+
+
+def _singular_vectors(data: Data, mode: int, rank: int, rng: np.random.Generator) -> Tensor:
+    """(B, I, min(I, R)): the leading left singular vectors of the unfolding, largest entry > 0."""
+    rows = data.shape[mode]
+    width = _sketch_width(rows, rank)
+    scale = data.squared_norm.view(-1, 1, 1).clamp(min=torch.finfo(data.dtype).tiny)
+    scale = scale.to(data.dtype)
+    if width == rows:
+        vectors = torch.linalg.eigh(data.unfolding_gram(mode, None) / scale).eigenvectors
+    else:
+        image = torch.from_numpy(rng.standard_normal((rows, width))).to(data.device, data.dtype)
+        image = image.expand(data.tensors, -1, -1)
+        for _ in range(POWER_STEPS):
+            basis = torch.linalg.qr(image).Q
+            image = data.unfolding_gram(mode, basis) / scale
+        vectors = basis @ torch.linalg.eigh(basis.mH @ image).eigenvectors
+    vectors = vectors[..., -rank:].flip(-1)
+    return vectors * vectors.gather(1, vectors.abs().argmax(1, keepdim=True)).sgn().conj()
+
+
+def _inside(vectors: Tensor, prox: Any) -> Tensor:
+    """Under a constraint of sign, reflect the entries that projection would set to zero."""
+    if not getattr(prox, "_scale_free", False):
+        return vectors
+    return 2 * prox.prox(vectors, 0.0, 1) - vectors
