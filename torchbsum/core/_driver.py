@@ -62,7 +62,7 @@ class Run:
         params = list(dict.fromkeys([*self.point.params, *owned]))
         self.members = Members(params, opt._batch_dims, select)
         self.waves = list(waves(self.members.batch, wave))
-        monotone = self.point.owner is not None and _is_built_in(opt)
+        monotone = self.point.owner is not None and (report or _is_built_in(opt))
         self.ledger = Ledger(self.point.batch.numel(), stopping, monotone, opt._extrapolate)
         self.first_step = opt._steps
         self.dtype = self.point.params[0].real.dtype

@@ -8,9 +8,10 @@ from ._batch import choose, spread
 from ._block import Memory
 from ._point import Point
 
-FIRST_WEIGHT = 0.5
-GROWTH = 1.15
-SHRINKAGE = 0.5
+# Chosen for the fewest sweeps over ten CP problems: real, collinear, noisy and over-factored.
+FIRST_WEIGHT = 0.3
+GROWTH = 1.1
+SHRINKAGE = 0.8
 MAX_WEIGHT = 1.0
 
 

@@ -1,5 +1,6 @@
 """Block successive upper-bound minimisation as a `torch.optim` optimizer."""
 
+import difflib
 import inspect
 import random
 from collections.abc import Iterable, Sequence
@@ -11,6 +12,7 @@ from torch import Tensor
 from . import _arguments, _rules
 from ._block import Block, Memory
 from ._extrapolation import extrapolated
+from ._forward_backward import ForwardBackward
 from ._point import Closure, Point
 from ._problem import Problem
 from ._schedule import Entry, as_surrogate, parse_schedule
@@ -155,6 +157,10 @@ class BlockOptimizer(torch.optim.Optimizer):
 
     def _check_group(self, group: dict[str, Any], name: str) -> None:
         _arguments.real(f"lr of {name}", group["lr"])
+        # Groups may hold keys of other people's, but a misspelt one of ours would be ignored.
+        for key in group.keys() - _CODE_KEYS:
+            if meant := difflib.get_close_matches(str(key).lower(), _CODE_KEYS, cutoff=0.65):
+                raise ValueError(f"{name} has the key {key!r}; did you mean {meant[0]!r}?")
         if not group["params"]:
             raise ValueError(f"{name} has no parameters; give it some, or leave it out")
         batch = self._params[0].shape[: self._batch_dims]
@@ -178,6 +184,8 @@ class BlockOptimizer(torch.optim.Optimizer):
         given = entry.surrogate
         if given is None and len(entry.groups) == 1:
             given = self.param_groups[entry.groups[0]].get("surrogate")
+        if given is None:
+            return ForwardBackward()
         return given if isinstance(given, Surrogate) else as_surrogate(given, entry.name)
 
     def _point(self, closure: Closure | None) -> Point:
@@ -215,6 +223,8 @@ class BlockOptimizer(torch.optim.Optimizer):
         point.failed = None
         if self._held is None:
             point.make_feasible()
+        elif point.draws.renew():
+            point.forget_loss()
         for problem in point.problems:
             problem._begin(self._steps, point.known_loss() if problem is point.owner else None)
         updates = self._updates(point)

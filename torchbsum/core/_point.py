@@ -1,6 +1,7 @@
 """The current point: the one place where parameters are written and the closure is called."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,6 +9,8 @@ import torch
 from torch import Tensor
 
 from ._batch import Values, choose
+from ._draws import Draws
+from ._graph import KeepGraph
 from ._problem import Problem
 
 Closure = Callable[[], Any]
@@ -64,6 +67,7 @@ class Point:
         """The members that may move; None for all."""
         self.failed: Tensor | None = None
         """The members for which a surrogate proposed NaN or infinity in this step."""
+        self.draws = Draws(params[0].device)
         self.reload()
 
     @property
@@ -88,6 +92,9 @@ class Point:
         for problem in self.problems:
             problem._memo.is_open = False
             problem._memo.clear()
+
+    def fail(self, members: Tensor) -> None:
+        self.failed = members if self.failed is None else self.failed | members
 
     def move(self, indices: Sequence[int], new: Sequence[Tensor]) -> None:
         """Move these parameters. Frozen ones, and members that have stopped, stay."""
@@ -165,11 +172,7 @@ class Point:
         The current point and the last trial are remembered, so an accepted trial is not
         evaluated twice. Frozen and unused parameters have a zero gradient.
         """
-        values = list(self.values)
-        if x is not None:
-            for i, value in zip(indices, x, strict=True):
-                if self.params[i].requires_grad:
-                    values[i] = value
+        values = list(self.values) if x is None else self._with(indices, x)
         wanted = indices if gradient else ()
         seen = self._recall(values)
         if seen is None or any(i not in seen.gradients for i in wanted):
@@ -185,6 +188,23 @@ class Point:
             self._seen = [seen] if current is None else [seen, current]
         return seen.loss, tuple(seen.gradients[i] for i in wanted)
 
+    def has_evaluated(self, indices: Sequence[int], x: Sequence[Tensor]) -> bool:
+        return self._recall(self._with(indices, x)) is not None
+
+    def gradient_graph(self, indices: Sequence[int], source: str) -> tuple[Tensor, Values]:
+        """The loss here, and a gradient that can be differentiated until a parameter moves."""
+        loss, gradients = self._call(indices, source, graph=True)
+        detached = {i: g.detach() for i, g in gradients.items()}
+        self._seen = [_Evaluation(list(self.values), loss, detached)]
+        return loss, tuple(gradients[i] for i in indices)
+
+    def _with(self, indices: Sequence[int], x: Sequence[Tensor]) -> list[Tensor]:
+        values = list(self.values)
+        for i, value in zip(indices, x, strict=True):
+            if self.params[i].requires_grad:
+                values[i] = value
+        return values
+
     def _recall(self, values: Sequence[Tensor]) -> _Evaluation | None:
         for seen in self._seen:
             if all(a is b for a, b in zip(seen.values, values, strict=True)):
@@ -196,7 +216,9 @@ class Point:
         for problem in self.problems:
             problem._memo.moved(self.params[i])
 
-    def _call(self, wanted: Sequence[int], source: str) -> tuple[Tensor, dict[int, Tensor]]:
+    def _call(
+        self, wanted: Sequence[int], source: str, graph: bool = False
+    ) -> tuple[Tensor, dict[int, Tensor]]:
         """Run the closure. If it calls `backward` itself, its gradients are the ones used."""
         if self.owner is not None and not wanted:
             return self.owner.loss(), {}
@@ -205,25 +227,31 @@ class Point:
             for p in self.params:
                 p.grad = None
             with torch.enable_grad():
-                loss = per_member(self.closure(), self.batch, self.params[0], source)
+                with self.draws.repeated(), KeepGraph() if graph else nullcontext() as kept:
+                    result = self.closure()
+                loss = per_member(result, self.batch, self.params[0], source)
                 found = {i: p.grad for i, p in enumerate(self.params) if p.grad is not None}
                 free = [i for i in wanted if self.params[i].requires_grad]
-                if free and not found:
-                    found = self._differentiate(loss, free, source)
+                if free and (graph or not found):
+                    root = torch.stack(kept.roots) if kept and kept.roots else loss
+                    found = self._differentiate(root, free, source, graph)
+                # Sparse gradients come from embeddings; the copy outlives a `zero_grad`.
+                gradients = {i: g.to_dense().clone() for i, g in found.items()}
         finally:
             for p, grad in zip(self.params, earlier, strict=True):
                 if p.grad is None:
                     p.grad = grad
-        # Sparse gradients come from embeddings; the copy outlives the closure's `zero_grad`.
-        gradients = {i: g.to_dense().clone() for i, g in found.items()}
         gradients.update({i: torch.zeros_like(self.values[i]) for i in wanted if i not in found})
         return loss.detach().clone(), gradients
 
-    def _differentiate(self, loss: Tensor, free: Sequence[int], source: str) -> dict[int, Tensor]:
+    def _differentiate(
+        self, loss: Tensor, free: Sequence[int], source: str, graph: bool
+    ) -> dict[int, Tensor]:
         if not loss.requires_grad:
             raise RuntimeError(
                 f"{source} gave no gradient: return the loss without detaching it, "
                 "or call backward() on it inside the closure"
             )
-        grads = torch.autograd.grad(loss.sum(), [self.params[i] for i in free], allow_unused=True)
+        params = [self.params[i] for i in free]
+        grads = torch.autograd.grad(loss.sum(), params, allow_unused=True, create_graph=graph)
         return {i: g for i, g in zip(free, grads, strict=True) if g is not None}

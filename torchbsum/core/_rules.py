@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import torch
+from torch import Tensor
 
 from ._batch import Values, choose, finite
 from ._block import Block
@@ -15,36 +16,49 @@ Update = tuple[Block, Surrogate]
 def sweep(updates: Sequence[Update], line_search: bool) -> None:
     """BSUM: update each block in turn."""
     for block, surrogate in updates:
-        _move(block, _propose(block, surrogate), line_search)
+        x = relax(block, _propose(block, surrogate))
+        if line_search or not surrogate._is_bound:
+            x = armijo(block, x)
+        block.point.move(block.indices, x)
 
 
 def greedy(updates: Sequence[Update], line_search: bool) -> None:
-    """MISUM: each member updates the one block whose bound promises the largest decrease."""
+    """MISUM: each member updates the one block whose bound promises the largest decrease.
+
+    A model that is no bound promises nothing, so it counts what its line search achieves.
+    """
     proposals, gains = [], []
     for block, surrogate in updates:
         x = _propose(block, surrogate)
-        gain = surrogate._gain(block, x)
-        if block.has_prox:
-            gain = gain + (block.penalty(block.y) - block.penalty(x))
+        if line_search or not surrogate._is_bound:
+            before = block.loss()
+            x = armijo(block, relax(block, x))
+            gain = _with_penalty(block, x, before - block.loss(x))
+        else:
+            gain = _with_penalty(block, x, surrogate._gain(block, x))
+            if (share := max(block.lrs)) < 1:
+                gain = share * gain  # what a convex bound still promises for part of the move
+            x = relax(block, x)
+        if surrogate._problem is None:
+            block.point.fail(gain.isnan())
         proposals.append(x)
         gains.append(gain)
     best = torch.stack(gains).argmax(0)  # NaN counts as largest, so it is never passed over
     for number, ((block, _), x) in enumerate(zip(updates, proposals, strict=True)):
-        _move(block, choose(best == number, x, block.y), line_search)
+        block.point.move(block.indices, choose(best == number, x, block.y))
 
 
 def _propose(block: Block, surrogate: Surrogate) -> Values:
     """The surrogate's minimiser. A member whose minimiser is not finite is marked and stays."""
     surrogate._prepare(block)
     x = surrogate._argmin(block)
-    if surrogate._problem is not None:
+    if surrogate._problem is not None or block.point.has_evaluated(block.indices, x):
         return x
     # Users' code may raise for the whole batch on meeting a NaN, so none is ever written.
-    sound, point = finite(x, block.batch_dims), block.point
-    point.failed = ~sound if point.failed is None else point.failed | ~sound
+    sound = finite(x, block.batch_dims)
+    block.point.fail(~sound)
     return choose(sound, x, block.y)
 
 
-def _move(block: Block, x: Values, line_search: bool) -> None:
-    x = relax(block, x)
-    block.point.move(block.indices, armijo(block, x) if line_search else x)
+def _with_penalty(block: Block, x: Values, gain: Tensor) -> Tensor:
+    return gain + (block.penalty(block.y) - block.penalty(x)) if block.has_prox else gain

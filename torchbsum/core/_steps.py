@@ -6,7 +6,7 @@ from ._batch import Values, advance, choose, inner, subtract
 from ._block import Block
 
 SUFFICIENT_DECREASE = 1e-4  # Armijo's σ; the textbook value accepts a full Newton step
-MAX_HALVINGS = 50  # 2⁻⁵⁰ of a step is lost in float64 rounding
+MAX_HALVINGS = 200  # a backstop: the search ends once the decrease sought is lost in rounding
 
 
 def relax(block: Block, x: Values) -> Values:
@@ -30,14 +30,15 @@ def armijo(block: Block, x: Values) -> Values:
     start = loss + block.penalty(y)
     slope = inner(gradient, direction, block.batch_dims) + block.penalty(x) - block.penalty(y)
     # A non-finite slope cannot be searched along: the full step lets the driver see the failure.
-    searching = slope.isfinite() & start.isfinite()
+    searching = block.active(slope.isfinite() & start.isfinite())
     slope = slope.clamp(max=0)
-    alpha = torch.ones_like(loss)
+    alpha, rounding = torch.ones_like(loss), torch.finfo(loss.dtype).eps * start.abs()
     for _ in range(MAX_HALVINGS):
         value = block.loss(x) + block.penalty(x)
         searching = searching & ~(value <= start + SUFFICIENT_DECREASE * alpha * slope)
         if not searching.any():
             return x
-        alpha = alpha / 2
+        alpha = torch.where(-alpha * slope > rounding, alpha / 2, 0)
         x = choose(searching, advance(y, alpha, direction), x)
+        searching = searching & (alpha > 0)
     return choose(searching, y, x)

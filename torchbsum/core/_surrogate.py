@@ -1,6 +1,7 @@
 """The bound that a block minimises in place of the objective."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from . import _arguments
 from ._batch import Values
 from ._block import Block
 from ._problem import Problem
+from ._solve import solve
 
 
 class Surrogate:
@@ -29,6 +31,10 @@ class Surrogate:
 
     _problem: Problem | None = None
     """The built-in model that this surrogate belongs to."""
+    _is_bound = True
+    """False for a mere model of the loss, whose moves always need a line search."""
+    _omits_constant = False
+    """Whether the value is known to leave out terms that do not depend on x."""
 
     def __init__(
         self,
@@ -63,22 +69,29 @@ class Surrogate:
 
     def _prepare(self, block: Block) -> None:
         if type(self).prepare is not Surrogate.prepare:
-            self.prepare(_lend(block))
+            with torch.enable_grad():
+                self.prepare(block.lend())
+            # What it keeps is constant in x, and a graph would make `deepcopy` fail.
+            for name, kept in vars(self).items():
+                if isinstance(kept, Tensor) and not kept.is_leaf:
+                    setattr(self, name, kept.detach())
 
     def _value(self, block: Block, x: Values) -> Tensor:
-        return block.per_member(self.value(block.pack(x), _lend(block)), "the surrogate")
+        with torch.enable_grad():  # a user's formula may well use autograd
+            value = self.value(block.pack(x), block.lend())
+        return block.per_member(value, "the surrogate")
+
+    def _value_and_gradient(self, block: Block, x: Values) -> tuple[Tensor, Values]:
+        return block.differentiate(partial(self._value, block), x, "the surrogate")
 
     def _argmin(self, block: Block) -> Values:
-        with torch.enable_grad():  # a closed form may well use autograd
-            return block.unpack(self.argmin(_lend(block)), "argmin")
+        if not self._gives("argmin"):
+            return solve(block, partial(self._value_and_gradient, block))
+        with torch.enable_grad():
+            return block.unpack(self.argmin(block.lend()), "argmin")
 
     def _gain(self, block: Block, x: Values) -> Tensor:
         """u(y, y) − u(x, y): what the move to x promises, before penalties."""
         if self._gives("value"):
             return self._value(block, block.y) - self._value(block, x)
         return block.loss() - block.loss(x)
-
-
-def _lend(block: Block) -> Any:
-    """A copy of the current value, which a user's function is free to overwrite."""
-    return block.pack(tuple(y.clone() for y in block.y))

@@ -1,0 +1,46 @@
+"""A surrogate's weight or constant: a number, one number per member, or a function."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import _arguments
+from ._arrays import as_tensor
+from ._block import Block
+
+
+class Coefficient:
+    """Numbers are checked as they arrive. A tensor that a function returns is not read on the
+    host: its negative entries become NaN, which marks those members as non-finite."""
+
+    def __init__(self, name: str, given: Any, *, positive: bool = False) -> None:
+        self._name = name
+        if callable(given):
+            self._given = given
+        elif isinstance(given, list | tuple) or getattr(given, "ndim", 0):
+            values = as_tensor(name, given)
+            for value in values.flatten().tolist():
+                _arguments.real(f"each entry of {name}", value, positive=positive)
+            self._given = values.to(torch.float64, copy=True)
+        else:
+            self._given = _arguments.real(name, given, positive=positive)
+
+    def at(self, block: Block, argument: Any) -> Tensor:
+        """One value per member, in the block's real dtype. A function is given `argument`."""
+        value = self._given(argument) if callable(self._given) else self._given
+        name, batch, like = f"{self._name} of {block.name}", block.point.batch, block.y[0]
+        dtype = torch.promote_types(like.real.dtype, torch.float32)
+        if not isinstance(value, Tensor) and not getattr(value, "ndim", 0):
+            return torch.full(batch, _arguments.real(name, value), dtype=dtype, device=like.device)
+        value = as_tensor(name, value).to(like.device, dtype)
+        if value.numel() == 1:
+            value = value.reshape(())
+        try:
+            value = value.expand(batch)
+        except RuntimeError:
+            raise ValueError(
+                f"{name} has shape {tuple(value.shape)}; it must be one number, or one per batch "
+                f"member, shape {tuple(batch)}"
+            ) from None
+        return value.where(value >= 0, torch.nan)

@@ -1,0 +1,103 @@
+"""L-BFGS for a batch of smooth problems, each with its own curvature pairs and line search."""
+
+import torch
+from torch import Tensor
+
+from ._flat import apply, dot, norm
+from ._subproblem import Sample, Subproblem, Watch
+
+MAX_ITERATIONS = 2000
+MAX_TRIALS = 60
+# Long memories are what tames ill-conditioning. They are cut to about a megabyte a member.
+LEAST_PAIRS, MOST_PAIRS, PAIR_ENTRIES = 10, 100, 2**16
+SUFFICIENT_DECREASE = 1e-4
+# Wolfe's c₂, as for conjugate gradients: nearly exact searches end a quadratic in n iterations.
+FLATNESS = 0.1
+# The most by which one trial may lengthen or shorten the last.
+LEAP = 1e3
+
+
+def lbfgs(problem: Subproblem) -> Sample:
+    at, running = problem.start, problem.running
+    inverse, watch = _InverseHessian(at.x, problem.first_step()), Watch(problem)
+    watch.goes_on(at.x, at.x, at.value, norm(at.gradient))
+    for _ in range(MAX_ITERATIONS):
+        new = _line_search(problem, at, -inverse.times(at.gradient), running)
+        move = new.x - at.x
+        inverse.update(move, new.gradient - at.gradient, at.gradient)
+        at = new
+        running = running & move.any(-1) & watch.goes_on(at.x, move, at.value, norm(at.gradient))
+        if not running.any():
+            break
+    return at
+
+
+class _InverseHessian:
+    """The latest moves S and gradient changes Y as rows, and the upper triangle R of S Yᵀ.
+
+    With R at hand, each loop of the two-loop recursion is one triangular solve.
+    """
+
+    def __init__(self, x: Tensor, scale: Tensor) -> None:
+        *batch, n = x.shape
+        self.capacity = min(max(PAIR_ENTRIES // n, LEAST_PAIRS), MOST_PAIRS)
+        self.s = self.y = x.new_zeros(*batch, 0, n)
+        self.r = x.new_zeros(*batch, 0, 0)
+        self.scale = scale
+
+    def times(self, g: Tensor) -> Tensor:
+        def solve(triangle: Tensor, v: Tensor, upper: bool) -> Tensor:
+            return torch.linalg.solve_triangular(triangle, v[..., None], upper=upper)[..., 0]
+
+        a = solve(self.r, apply(self.s, g), upper=True)
+        q = self.scale[..., None] * (g - apply(self.y.mT, a))
+        b = solve(self.r.mT, self.r.diagonal(0, -2, -1) * a - apply(self.y, q), upper=False)
+        return q + apply(self.s.mT, b)
+
+    def update(self, s: Tensor, y: Tensor, g: Tensor) -> None:
+        """Add the move s from gradient g to g + y. Without positive curvature, add a blank."""
+        curvature, size = dot(s, y), norm(y)
+        convex = curvature > 0
+        self.scale = torch.where(convex, curvature / size / size, norm(s) / norm(g))
+        s, y = s.where(convex[..., None], 0), y.where(convex[..., None], 0)
+        drop = int(self.s.shape[-2] == self.capacity)
+        self.s = torch.cat([self.s[..., drop:, :], s[..., None, :]], -2)
+        self.y = torch.cat([self.y[..., drop:, :], y[..., None, :]], -2)
+        self.r = torch.nn.functional.pad(self.r[..., drop:, drop:], (0, 1, 0, 1))
+        self.r[..., -1] = apply(self.s, y)
+        self.r[..., -1, -1] = curvature.where(convex, 1)
+
+
+def _line_search(problem: Subproblem, at: Sample, direction: Tensor, running: Tensor) -> Sample:
+    """A point that meets the strong Wolfe conditions, or else the furthest one downhill.
+
+    The secant rule seeks the zero of the slope, which stays accurate long after differences of
+    values have drowned in rounding. A point outside the domain counts as too far.
+    """
+    first = dot(at.gradient, direction)
+    searching, best = running & (first < 0), at
+    t, low, high = (
+        torch.ones_like(first),
+        torch.zeros_like(first),
+        torch.full_like(first, torch.inf),
+    )
+    low_slope = high_slope = first
+    ceiling = at.value + problem.noise(at.value)
+    for _ in range(MAX_TRIALS):
+        if not searching.any():
+            break
+        trial = problem.sample(problem.flat.values(at.x + t[..., None] * direction), searching)
+        slope = dot(trial.gradient, direction)
+        lower = trial.value <= ceiling + SUFFICIENT_DECREASE * t * first
+        found, short = lower & (slope.abs() <= -FLATNESS * first), lower & (slope < 0)
+        stuck = (trial.x == best.x).all(-1) & high.isfinite()
+        best = trial.where(found | short, best)
+        low, low_slope = t.where(short, low), slope.where(short, low_slope)
+        high, high_slope = high.where(short, t), high_slope.where(short, slope)
+        searching = searching & ~found & ~stuck & (low < (1 - 1 / LEAP) * high)
+
+        further = (first / (first - slope)).where(slope > first, LEAP).clamp(max=LEAP)
+        share = (low_slope / (low_slope - high_slope)).where(high_slope > 0, 0.25)
+        share = torch.where(low > 0, share.clamp(0.1, 0.9), share.clamp(1 / LEAP, 0.9))
+        t = torch.where(high.isinf(), t * further, low + share * (high - low))
+    return best

@@ -1,0 +1,125 @@
+"""A smooth function of one block plus the block's penalty, as the inner solvers see it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ._batch import Values, choose
+from ._block import Block
+from ._flat import Flat, norm
+
+Smooth = Callable[[Values], tuple[Tensor, Values]]
+"""Gives each member's value, and the gradient."""
+
+# Two values closer than this many roundings cannot be told apart: a long sum errs by several.
+ROUNDINGS = 16
+# The inner solvers aim to cut the first-order residual by this factor, if the dtype allows.
+TOLERANCE = 1e-12
+# A solver that still moves by this share of the distance it has come is not there yet.
+SETTLED = 1e-3
+# Iterations without progress that are always allowed. A long solve is allowed a fifth of its own.
+PATIENCE = 4
+
+
+class Sample(NamedTuple):
+    """The smooth function at one point per member, in float64."""
+
+    x: Tensor  # (*batch, n)
+    value: Tensor  # (*batch,); NaN outside the domain
+    gradient: Tensor  # (*batch, n)
+
+    def where(self, mask: Tensor, other: "Sample") -> "Sample":
+        return Sample(*choose(mask, self, other))
+
+
+class Subproblem:
+    """Minimise `smooth` plus the block's penalty, from `start` or else the current value."""
+
+    def __init__(self, block: Block, smooth: Smooth, start: Values | None = None) -> None:
+        self.block, self.smooth, self.flat = block, smooth, Flat(block)
+        self.origin = block.y if start is None else start
+        self.latest = self.origin
+        """Where `smooth` was last evaluated."""
+        value, gradient = smooth(self.origin)
+        self.eps = max(torch.finfo(dtype).eps for dtype in (self.flat.dtype, value.dtype))
+        self._huge = min(torch.finfo(dtype).max for dtype in (self.flat.dtype, value.dtype)) ** 0.9
+        self.start = self._sample(self.flat.vector(self.origin), value, gradient)
+        self.running = block.active(~self.start.value.isnan())
+        """The members to solve for."""
+
+    def sample(self, values: Values, members: Tensor) -> Sample:
+        """Evaluate for these members; the others get NaN. Users' code never sees an overflow."""
+        x = self.flat.vector(values)
+        members = members & x.isfinite().all(-1)
+        self.latest = choose(members, values, self.origin)
+        value, gradient = self.smooth(self.latest)
+        return self._sample(x, value.where(members, torch.nan), gradient)
+
+    def _sample(self, x: Tensor, value: Tensor, gradient: Values) -> Sample:
+        vector = self.flat.vector(gradient)
+        sound = value.isfinite() & vector.isfinite().all(-1)
+        return Sample(x, value.double().where(sound, torch.nan), vector)
+
+    def prox(self, x: Tensor, step: Tensor | float) -> Values:
+        if not self.block.has_prox:
+            return self.flat.values(x)
+        if isinstance(step, Tensor):
+            step = step.clamp(max=torch.finfo(self.flat.dtype).max).to(self.flat.dtype)
+        # An operator may raise for the whole batch on meeting an overflow.
+        sound = x.isfinite()
+        values = self.block.prox(self.flat.values(x.where(sound, 0)), step)
+        return choose(sound.all(-1), values, self.flat.values(x))
+
+    def penalty(self, x: Tensor) -> Tensor | float:
+        return self.block.penalty(self.flat.values(x)) if self.block.has_prox else 0.0
+
+    def height(self, at: Sample) -> Tensor:
+        return at.value + self.penalty(at.x)
+
+    def noise(self, value: Tensor) -> Tensor:
+        return ROUNDINGS * self.eps * value.abs()
+
+    def first_step(self) -> Tensor:
+        """A generous gradient step that is free of units.
+
+        It goes as far as the origin is away, or as it takes for the tangent to reach zero.
+        """
+        size, penalty = norm(self.start.x), self.penalty(self.start.x)
+        force = norm(self.start.gradient) + (abs(penalty) / size).nan_to_num(0, 0)
+        length = torch.maximum(size, (self.start.value + penalty).abs() / force)
+        step = length.where(length > 0, 1) / force
+        return step.where(step.isfinite() & (step > 0), 1)
+
+    def failed(self, end: Sample) -> Tensor:
+        """The members that began outside the domain, or fell until the numbers ran out."""
+        fell = (end.value < -self._huge) | (norm(end.x) > self._huge)
+        return self.block.active(self.start.value.isnan() | fell & (end.value < self.start.value))
+
+
+class Watch:
+    """Tells when an inner solver is done with a member: at a minimiser, or lost in rounding."""
+
+    def __init__(self, problem: Subproblem) -> None:
+        self._start, self._tolerance = problem.start.x, max(TOLERANCE, problem.eps)
+        self._first: Tensor | None = None
+        self._lowest = self._smallest = torch.full_like(problem.start.value, torch.inf)
+        self._progressed = torch.zeros_like(problem.start.value)
+        self._iteration = 0
+
+    def goes_on(self, x: Tensor, move: Tensor, height: Tensor, residual: Tensor) -> Tensor:
+        """Enter an iteration that came to x by `move`. `residual` is 0 at a minimiser."""
+        self._iteration += 1
+        if self._first is None:
+            self._first = residual
+        halved = residual < self._smallest / 2
+        self._progressed = self._progressed.masked_fill(
+            halved | (height < self._lowest), self._iteration
+        )
+        self._lowest = torch.fmin(height, self._lowest)
+        self._smallest = residual.where(halved, self._smallest)
+        solved = (residual <= self._tolerance * self._first) & (
+            norm(move) <= SETTLED * norm(x - self._start)
+        )
+        return ~solved & (self._progressed >= 0.8 * self._iteration - PATIENCE)
