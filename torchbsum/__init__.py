@@ -1,8 +1,8 @@
 """Block successive upper-bound minimisation for PyTorch."""
 
-from . import cp, prox
+from . import cp, prox, wmmse
 from .core._driver import minimize
 from .core._optimizer import BlockOptimizer
 from .core._surrogate import Surrogate
 
-__all__ = ["BlockOptimizer", "Surrogate", "cp", "minimize", "prox"]
+__all__ = ["BlockOptimizer", "Surrogate", "cp", "minimize", "prox", "wmmse"]

@@ -1,0 +1,144 @@
+"""Checks that turn a user's description of a network into a `Network`."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core._arrays import as_device, as_tensor
+from ._layout import Layout
+from ._network import COMPLEX, REAL, Network
+
+
+def attached(name: str, value: Any) -> Tensor:
+    """`value` as a tensor that keeps its place in the autograd graph."""
+    return value if isinstance(value, Tensor) else as_tensor(name, value)
+
+
+def network(
+    channel: Any,
+    power: Any = 1.0,
+    noise: Any = 1.0,
+    *,
+    serving: Any = None,
+    streams: Any = None,
+    weights: Any = None,
+    device: Any = None,
+    columns: int | None = None,
+) -> Network:
+    """`columns` stands in for `streams` where precoders are only rated, and may be any number."""
+    channel = _channel(channel)
+    users, cells, rx, tx = channel.shape[-4:]
+    power = _levels("power", power, cells, "cell")
+    noise = _levels("noise", noise, users, "user", positive=True)
+    weights = _levels("weights", 1.0 if weights is None else weights, users, "user")
+    common_batch(
+        channel=channel.shape[:-4],
+        power=power.shape[:-1],
+        noise=noise.shape[:-1],
+        weights=weights.shape[:-1],
+    )
+    device = as_device(device, channel.device)
+    channel, power, noise, weights = (x.to(device) for x in (channel, power, noise, weights))
+    serving = _serving(serving, users, cells)
+    streams = [columns] * users if columns else _streams(streams, users, rx, tx)
+    layout = Layout(serving, streams, cells=cells, rx=rx, tx=tx, device=device)
+    return Network(channel, power, noise, weights, layout)
+
+
+def precoders(name: str, value: Any, network: Network) -> Tensor:
+    """Check precoders of shape (..., U, T, any number of streams), and move them to the network."""
+    x = attached(name, value)
+    if x.shape[-3:-1] != (network.users, network.tx) or x.ndim < 3 or x.numel() == 0:
+        raise ValueError(
+            f"{name} must have shape (..., users, tx, streams) with users={network.users} and "
+            f"tx={network.tx}, got {tuple(x.shape)}; for one stream each, add an axis: [..., None]"
+        )
+    _require(name, x, x.isfinite(), "finite")
+    return x.to(network.channel.device, COMPLEX)
+
+
+def common_batch(**batches: torch.Size) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*batches.values())
+    except ValueError:
+        got = ", ".join(f"{name} has {tuple(batch)}" for name, batch in batches.items() if batch)
+        raise ValueError(
+            f"the batch axes do not broadcast: {got}. Insert axes of length 1 to pair every "
+            "value of one with every value of another."
+        ) from None
+
+
+def _require(name: str, x: Tensor, sound: Tensor, condition: str) -> None:
+    if not sound.all():
+        index = tuple((~sound).nonzero()[0].tolist())
+        where = f" at index {list(index)}" if index else ""
+        raise ValueError(f"{name} must be {condition}, got {x[index].item()}{where}")
+
+
+def _channel(value: Any) -> Tensor:
+    channel = attached("channel", value)
+    if channel.ndim < 4 or channel.numel() == 0:
+        raise ValueError(
+            "channel must have shape (..., users, cells, rx, tx) with no empty axis, got "
+            f"{tuple(channel.shape)}. Use h[..., None, None, :] for one cell with h of shape "
+            "(users, tx), and h[..., None, None] for scalar links."
+        )
+    single = channel.dtype in (torch.float16, torch.bfloat16, torch.float32, torch.complex64)
+    channel = channel.to(torch.complex64 if single else COMPLEX)
+    _require("channel", channel, channel.isfinite(), "finite (0 where there is no link)")
+    return channel
+
+
+def _levels(name: str, value: Any, count: int, per: str, *, positive: bool = False) -> Tensor:
+    """A real number for each cell or user, (..., count)."""
+    x = attached(name, value)
+    if x.is_complex():
+        raise TypeError(f"{name} must be real, got {x.dtype}")
+    if x.numel() == 0 or x.shape[-1:] not in ((), (1,), (count,)):
+        raise ValueError(
+            f"{name} must be a number or have a last axis of {count} (one per {per}) or 1, got "
+            f"shape {tuple(x.shape)}. A sweep goes on an earlier axis, as in {name}[:, None]."
+        )
+    x = x.to(REAL)
+    sound = x.isfinite() & (x > 0 if positive else x >= 0)
+    _require(name, x, sound, f"finite and {'>' if positive else '>='} 0 (linear, not in dB)")
+    return x.expand(*x.shape[:-1], count)
+
+
+def _integers(name: str, value: Any, users: int) -> list[int]:
+    """An integer for each user."""
+    x = as_tensor(name, value)
+    if x.shape not in ((), (users,)):
+        raise ValueError(
+            f"{name} must be one integer, or one for each of the {users} users (the same for the "
+            f"whole batch), got shape {tuple(x.shape)}"
+        )
+    if x.is_floating_point() or x.is_complex() or x.dtype == torch.bool:
+        raise TypeError(f"{name} must hold integers, got {x.tolist()}")
+    return x.expand(users).tolist()
+
+
+def _serving(value: Any, users: int, cells: int) -> list[int]:
+    if value is None:
+        if cells not in (1, users):
+            raise ValueError(
+                f"serving is needed with {users} users and {cells} cells: give each user's cell, "
+                f"as in serving={[user * cells // users for user in range(users)]}"
+            )
+        return [user % cells for user in range(users)]
+    serving = _integers("serving", value, users)
+    if not all(0 <= cell < cells for cell in serving):
+        raise ValueError(f"serving must name cells from 0 to {cells - 1}, got {serving}")
+    return serving
+
+
+def _streams(value: Any, users: int, rx: int, tx: int) -> list[int]:
+    most = min(rx, tx)
+    streams = _integers("streams", most if value is None else value, users)
+    if not all(1 <= count <= most for count in streams):
+        raise ValueError(
+            f"streams must be from 1 to {most}, the lesser of rx={rx} and tx={tx}, got {value!r}"
+        )
+    return streams

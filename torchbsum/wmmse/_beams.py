@@ -1,0 +1,76 @@
+"""Precoders in closed form: beams of unit norm (..., U, T, D), and ways to share the power.
+
+A stream that the channel cannot carry has a zero beam, and gets no power.
+"""
+
+import torch
+from torch import Tensor
+
+from ._network import Network, energy
+from ._ridge import Ridge, spectrum
+
+
+def _principal(network: Network, x: Tensor) -> Tensor:
+    """Each user's leading left singular vectors of x (..., U, any, any), one for each stream."""
+    layout = network.layout
+    values, vectors = (part[..., : layout.streams] for part in spectrum(x.mH @ x))
+    scale = torch.where(layout.used & (values != 0), values.rsqrt(), 0)
+    return (x @ vectors) * scale[..., None, :]
+
+
+def matched(network: Network) -> Tensor:
+    """The beams that are strongest at their own users."""
+    return _principal(network, network.direct().mH)
+
+
+def listening(network: Network, beams: Tensor) -> Tensor:
+    """(..., U, D, R): filters matched to these beams, with unit noise at their outputs."""
+    heard = _principal(network, network.direct() @ beams)
+    return heard.mH * network.noise.rsqrt()[..., None, None]
+
+
+def nulling(network: Network, filters: Tensor, *, other_cells: bool) -> tuple[Tensor, Tensor]:
+    """Zero-forcing beams, without and with regularisation, toward the outputs of `filters`.
+
+    They avoid the other users of their own cell, and on request those of the other cells. A user
+    can separate its own streams, so its beams are made orthogonal: block diagonalisation.
+    """
+    layout, rows = network.layout, network.seen_through(filters)
+    targets = layout.block_diagonal(layout.used.to(rows.dtype).diag_embed())
+    if not other_cells:
+        rows, targets = targets.mH @ rows, targets.mH @ targets
+    inverse = Ridge(rows, targets)
+    streams = layout.cell_total(layout.used.sum(-1, dtype=network.power.dtype)).clamp(min=1)
+    exact, regularised = (
+        _principal(network, layout.by_user(inverse.solve(ridge)))
+        for ridge in (torch.zeros_like(network.power), streams / network.power)
+    )
+    return exact, regularised
+
+
+def share(network: Network, beams: Tensor, parts: Tensor | float = 1.0) -> Tensor:
+    """Precoders that spend each cell's power on its beams, in proportion to `parts` (..., U, D)."""
+    total = network.layout.cell_total((energy(beams, -2) * parts).sum(-1))
+    unit = network.layout.of_cell(torch.where(total == 0, 0, network.power / total))
+    return beams * (parts * unit[..., None]).sqrt()[..., None, :]
+
+
+def water_filling(network: Network, beams: Tensor) -> Tensor:
+    """(..., U, D): the powers that maximise the weighted sum rate if the beams do not interfere.
+
+    They are (weight · level − 1 / gain)₊. A cell's level is the lowest at which some number of
+    its best streams would spend the budget.
+    """
+    floors = network.noise[..., None] / energy(network.direct() @ beams, -2)
+    floors, weights = torch.broadcast_tensors(floors, network.weights[..., None])
+    mine = network.layout.members[..., None]
+    cell_floors = torch.where(mine, floors.unsqueeze(-3), torch.inf).flatten(-2)
+    cell_weights = weights.flatten(-2).unsqueeze(-2).expand_as(cell_floors)
+    order = (cell_floors / cell_weights).argsort(-1)
+    volumes = network.power[..., None] + cell_floors.gather(-1, order).cumsum(-1)
+    level = (volumes / cell_weights.gather(-1, order).cumsum(-1)).amin(-1)
+    return (
+        (weights * network.layout.of_cell(level)[..., None] - floors)
+        .nan_to_num(0, 0, 0)
+        .clamp(min=0)
+    )

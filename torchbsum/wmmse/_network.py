@@ -1,0 +1,137 @@
+"""The interfering broadcast channel, and what its users receive.
+
+Shapes are written with U users, C cells, R receive and T transmit antennas, D streams for the
+user who has most, and K users in the fullest cell. Precoders are (..., U, T, D) and receivers
+(..., U, R, D); the columns beyond a user's own streams are zero.
+"""
+
+import copy
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._layout import Layout
+
+# The precoder update has a condition number near the signal-to-noise ratio times the spread of
+# the path losses, which is beyond single precision in ordinary networks.
+COMPLEX, REAL = torch.complex128, torch.float64
+
+
+def energy(x: Tensor, dim: int | tuple[int, ...]) -> Tensor:
+    """Σ |x|² over axes that count from the end."""
+    dims = (dim,) if isinstance(dim, int) else dim
+    return torch.view_as_real(x.resolve_conj()).square().sum([-1, *(axis - 1 for axis in dims)])
+
+
+def log2det(factor: Tensor) -> Tensor:
+    """log₂ det(L Lᴴ) of a Cholesky factor L."""
+    return factor.diagonal(dim1=-2, dim2=-1).real.contiguous().log().sum(-1) * (2 / math.log(2))
+
+
+class Network(torch.nn.Module):
+    """The data of a batch of problems. It is a module only so that it moves with a model."""
+
+    channel: Tensor  # (..., C, U, R, T)
+    power: Tensor  # (..., C)
+    noise: Tensor  # (..., U)
+    weights: Tensor  # (..., U)
+
+    _OWN_AXES = (("channel", 4), ("power", 1), ("noise", 1), ("weights", 1))
+
+    def __init__(
+        self, channel: Tensor, power: Tensor, noise: Tensor, weights: Tensor, layout: Layout
+    ) -> None:
+        """`channel` is (..., U, C, R, T), and the batch axes of the four tensors broadcast."""
+        super().__init__()
+        self.users, self.cells, self.rx, self.tx = channel.shape[-4:]
+        self.layout = layout
+        self.dtype = channel.dtype
+        """The precision in which results are returned."""
+        buffers = {
+            "channel": channel.transpose(-4, -3).contiguous().to(COMPLEX),
+            "power": power.to(REAL),
+            "noise": noise.to(REAL),
+            "weights": weights.to(REAL),
+        }
+        for name, value in buffers.items():
+            self.register_buffer(name, value, persistent=False)
+
+    @property
+    def batch(self) -> torch.Size:
+        shapes = (getattr(self, name).shape[:-own] for name, own in self._OWN_AXES)
+        return torch.Size(np.broadcast_shapes(*shapes))
+
+    def flatten(self) -> "Network":
+        """The same problems along one batch axis, or none if there is none."""
+        batch = self.batch
+        flat = (batch.numel(),) if batch else ()
+        return self._map(lambda x, own: x.expand(batch + own).reshape(flat + own))
+
+    def take(self, positions: Tensor) -> "Network":
+        """These problems of a flattened network."""
+        positions = positions.to(self.channel.device)
+        return self._map(lambda x, _: x.index_select(0, positions))
+
+    def _map(self, change: Callable[[Tensor, torch.Size], Tensor]) -> "Network":
+        other = copy.copy(self)
+        other._buffers = dict(self._buffers)
+        for name, own in self._OWN_AXES:
+            x = getattr(self, name)
+            setattr(other, name, change(x, x.shape[-own:]))
+        return other
+
+    def direct(self) -> Tensor:
+        """(..., U, R, T): the channel to each user from its own cell."""
+        serving = self.layout.serving
+        users = torch.arange(self.users, device=serving.device)
+        return self.channel.flatten(-4, -3).index_select(-3, serving * self.users + users)
+
+    def seen_through(self, filters: Tensor) -> Tensor:
+        """(..., C, U·D, T): each cell's channel to the outputs of filters (..., U, D, R)."""
+        return (filters.unsqueeze(-4) @ self.channel).flatten(-3, -2)
+
+    def spent(self, precoders: Tensor) -> Tensor:
+        """(..., C): the power that each cell transmits."""
+        return self.layout.cell_total(energy(precoders, (-2, -1)))
+
+    def within_budget(self, precoders: Tensor) -> Tensor:
+        """The precoders, scaled down in the cells that spend more than they have."""
+        spent = self.spent(precoders)
+        scale = torch.where(spent > self.power, self.power / spent, 1).sqrt()
+        return precoders * self.layout.of_cell(scale)[..., None, None]
+
+    def arrivals(self, precoders: Tensor) -> Tensor:
+        """(..., U, R, U·D): how every stream reaches the antennas of every user."""
+        layout = self.layout
+        return layout.by_receiver(self.channel.flatten(-3, -2) @ layout.by_cell(precoders))
+
+    def mmse_receivers(self, arrivals: Tensor) -> Tensor:
+        """Uᵤ = Jᵤ⁻¹ Hᵤ Vᵤ, where Jᵤ is the covariance of all that user u receives."""
+        covariance = arrivals @ arrivals.mH
+        covariance.diagonal(dim1=-2, dim2=-1).add_(self.noise[..., None])
+        own = arrivals.unflatten(-1, (self.users, -1)).diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
+        return torch.linalg.solve_ex(covariance, own).result
+
+    def mse(self, receivers: Tensor, arrivals: Tensor) -> Tensor:
+        """(..., U, D, D): the covariance Eᵤ of each user's error in its symbols.
+
+        It is summed from squares. The usual I − Uᴴ H V cancels, the more the better the link.
+        """
+        filters = receivers.mH.resolve_conj()
+        miss = filters @ arrivals
+        miss.flatten(-3, -2).diagonal(dim1=-2, dim2=-1).sub_(1)
+        return miss @ miss.mH + self.noise[..., None, None] * (filters @ receivers)
+
+    def mse_factor(self, receivers: Tensor, arrivals: Tensor) -> Tensor:
+        """The Cholesky factors of `mse`; NaN where there is none."""
+        factor, info = torch.linalg.cholesky_ex(self.mse(receivers, arrivals))
+        return factor.masked_fill(info[..., None, None] != 0, torch.nan)
+
+    def receive(self, precoders: Tensor) -> tuple[Tensor, Tensor]:
+        """The best receivers for these precoders, and the rates (..., U) that they achieve."""
+        arrivals = self.arrivals(precoders)
+        receivers = self.mmse_receivers(arrivals)
+        return receivers, log2det(self.mse_factor(receivers, arrivals)).abs()

@@ -1,0 +1,115 @@
+"""Beamforming in one call."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ..core import _arguments as scalars
+from ..core._driver import Callback, Run
+from ..core._ledger import NON_FINITE, Stopping
+from ..core._optimizer import BlockOptimizer
+from ..core._progress import Bar
+from ..core._result import Progress
+from ._model import Model
+from ._solution import Solution, collect
+
+DEFAULT_TOL = 1e-8
+
+
+def solve(
+    channel: Any,
+    power: Any,
+    noise: Any,
+    *,
+    serving: Any = None,
+    streams: Any = None,
+    weights: Any = None,
+    n_starts: int = 1,
+    method: str = "accelerated",
+    init: Any = None,
+    seed: int | None = None,
+    max_iter: int = 1000,
+    tol: float | None = None,
+    device: Any = None,
+    progress: bool | None = None,
+    callback: Callback | None = None,
+) -> Solution:
+    """Find precoders that locally maximise the weighted sum rate, by WMMSE.
+
+    The leading axes of `channel`, `power`, `noise` and `weights` broadcast to a batch of
+    independent problems, each of which stops on its own. The arithmetic is in double precision;
+    the results have the precision of `channel`, and no gradient.
+
+    Args:
+        channel: (..., users, cells, rx, tx). User u receives `channel[u, c] @ x` when cell c
+            sends x.
+        power: Each cell's budget, (..., cells) or a number. Linear, not in dB.
+        noise: The variance at each receive antenna, (..., users) or a number.
+        serving: Each user's cell. It may be left out with one cell, or with as many cells as
+            users, when cell u serves user u.
+        streams: How many streams a user gets: one number, or one for each user. By default as
+            many as `init` has, or else min(rx, tx).
+        weights: Each user's weight in the sum, (..., users). By default 1.
+        n_starts: How many starts to run on each problem. All but the first are random.
+        method: "plain" is the paper's algorithm, from the matched filter at full power.
+            "accelerated" extrapolates, and starts from the best of several closed forms, among
+            them zero-forcing where it exists.
+        init: Precoders (..., users, tx, streams) for the first start, scaled down where they
+            exceed a budget. With one more leading axis than the batch has, all the starts.
+        seed: For the random starts.
+        max_iter: The most iterations that a start takes.
+        tol: A start has converged when an iteration raises its sum rate by at most this share
+            (three in a row, if accelerated). By default 1e-8; 0 turns the test off.
+        device: Where to compute and to leave the results. By default, where `channel` is.
+        progress: Whether to show a bar. By default, only on long runs in a terminal or notebook.
+        callback: Called after each iteration with an object that has `step`, `value` (the sum
+            rates, of shape (starts, ...)) and `running`. Return True to stop.
+    """
+    stopping = Stopping(max_iter, DEFAULT_TOL if tol is None else tol)
+    bar = Bar(progress, "sum rate", np.max)
+    scalars.function("callback", callback)
+    model = Model(
+        channel,
+        power,
+        noise,
+        serving=serving,
+        streams=streams,
+        weights=weights,
+        n_starts=n_starts,
+        method=method,
+        init=init,
+        seed=seed,
+        device=device,
+    )
+    opt = BlockOptimizer(
+        model.blocks(), extrapolate=method == "accelerated", batch_dims=model.batch_dims
+    )
+    if callback is not None:
+        callback = _unflattening(callback, (len(model.precoders), *model._batch))
+    run = Run(
+        opt, model.loss, stopping, bar=bar, callback=callback, select=model._select, report=True
+    )
+    solution = collect(model, run.finish())
+    _warn_of_failures(solution)
+    return solution
+
+
+def _unflattening(callback: Callback, shape: tuple[int, ...]) -> Callback:
+    def call(now: Progress) -> Any:
+        value, running = now.value.view(shape), now.running.view(shape)
+        return callback(dataclasses.replace(now, value=value, running=running))
+
+    return call
+
+
+def _warn_of_failures(solution: Solution) -> None:
+    failed = (solution.starts._codes == NON_FINITE).all(0) | ~solution.sum_rate.isfinite()
+    if count := int(failed.sum()):
+        warnings.warn(
+            f"every start turned non-finite in {count} of {failed.numel()} problems; see `status`. "
+            "Check that power · |channel|² / noise is a plausible signal-to-noise ratio.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
