@@ -110,8 +110,12 @@ def stopping_rule(max_iter: Any, tol: Any, target_error: Any) -> Callable[[Model
 def run_of(model: Model, stopping: Stopping, bar: Bar, callback: Callback | None = None) -> Run:
     """The engine's run of a model by its method."""
     method, wave = model._method, model._budget.wave
+    alone = len(model._modes.free) == 1  # then the bound's minimiser cannot be bettered
     opt = BlockOptimizer(
-        model.blocks(),
+        [
+            block if "prox" in block or alone else block | {"lr": method.lr}
+            for block in model.blocks()
+        ],
         rule=method.rule,
         extrapolate=method.extrapolate,
         batch_dims=model.batch_dims,

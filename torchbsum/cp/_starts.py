@@ -114,10 +114,10 @@ def draw_starts(
         )
     )
     for mode, given in enumerate(init.given):
-        factors[mode] = factor = factors[mode].contiguous()
         if init.svd:
             vectors = _singular_vectors(data, mode, rank, sketches)
-            factor[0, :, :, : vectors.shape[-1]] = _inside(vectors, modes.proxes.get(mode))
+            factors[mode][0, :, :, : vectors.shape[-1]] = vectors * data.shape[mode] ** 0.5
+        factors[mode] = factor = _inside(factors[mode], modes.proxes.get(mode)).contiguous()
         if (observed := data.observed_rows(mode)) is not None:
             factor.mul_(observed.unsqueeze(2))
         if given is not None and mode not in modes.free:
@@ -135,7 +135,7 @@ def _random(rng: np.random.Generator, shape: tuple[int, ...], data: Data) -> Ten
     if data.dtype.is_complex:
         drawn = torch.view_as_complex(torch.from_numpy(rng.standard_normal((*shape, 2))))
     else:
-        drawn = torch.from_numpy(rng.random(shape))
+        drawn = torch.from_numpy(rng.standard_normal(shape))
     return drawn.to(data.device, data.dtype)
 
 
@@ -171,8 +171,10 @@ def _singular_vectors(data: Data, mode: int, rank: int, rng: np.random.Generator
     return vectors * vectors.gather(1, vectors.abs().argmax(1, keepdim=True)).sgn().conj()
 
 
-def _inside(vectors: Tensor, prox: Any) -> Tensor:
-    """Under a constraint of sign, reflect the entries that projection would set to zero."""
-    if not getattr(prox, "_scale_free", False):
-        return vectors
-    return 2 * prox.prox(vectors, 0.0, 1) - vectors
+def _inside(factor: Tensor, prox: Any) -> Tensor:
+    """Where a constraint cuts off one sign, take the other, so that no entry starts at zero."""
+    if prox is None or factor.is_complex():
+        return factor
+    size = factor.abs()
+    up, down = (prox.prox(side, 0.0, 2) for side in (size, -size))
+    return torch.where(down >= 0, size, torch.where(up <= 0, -size, factor))
