@@ -16,6 +16,7 @@ class Coefficient:
 
     def __init__(self, name: str, given: Any, *, positive: bool = False) -> None:
         self._name = name
+        self._given: Any
         if callable(given):
             self._given = given
         elif isinstance(given, list | tuple) or getattr(given, "ndim", 0):

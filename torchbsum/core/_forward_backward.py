@@ -10,8 +10,8 @@ from torch import Tensor
 from ._batch import Values, advance, inner, subtract
 from ._block import Block
 from ._coefficient import Coefficient
-from ._splitting import MARGIN, MAX_GROWTH, backtrack
-from ._subproblem import Subproblem
+from ._inner._splitting import MARGIN, MAX_GROWTH, backtrack
+from ._inner._subproblem import Subproblem
 from ._surrogate import Surrogate
 
 

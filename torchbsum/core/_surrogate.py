@@ -10,8 +10,8 @@ from torch import Tensor
 from . import _arguments
 from ._batch import Values
 from ._block import Block
+from ._inner._solve import solve
 from ._problem import Problem
-from ._solve import solve
 
 
 class Surrogate:

@@ -1,6 +1,5 @@
 """A convex second-order model, for block successive convex approximation."""
 
-from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -9,16 +8,15 @@ from torch import Tensor
 from ..core import _arguments
 from ..core._batch import Values
 from ..core._block import Block
-from ..core._flat import Flat, apply, dot, norm, unit
-from ..core._solve import solve
+from ..core._inner._flat import Flat, apply, dot, norm
+from ..core._inner._krylov import explore
+from ..core._inner._solve import solve
 from ..core._surrogate import Surrogate
 
 # An eigenvalue below this many roundings of the largest is noise.
 ROUNDINGS = 4
 # Where the loss is nearly linear, a step goes at most this many times the problem's own length.
 REACH = 1e3
-# A Krylov space is complete when a new vector keeps less than this share of its length.
-BREAKDOWN = 1e-12
 
 
 class Newton(Surrogate):
@@ -47,7 +45,7 @@ class Newton(Surrogate):
         self._loss, graph = block.loss_and_gradient_graph()
         self._y, self._gradient = flat.vector(block.y), flat.vector(graph)
         times = partial(_hessian_times, block, flat, graph)
-        basis, products = _explore(times, self._gradient, self._max_rank)  # (*batch, k, n)
+        basis, products = explore(times, self._gradient, self._max_rank)  # (*batch, k, n)
         self._sound = (self._loss + norm(self._gradient) + norm(products.flatten(-2))).isfinite()
         hessian = (basis @ products.mT).where(self._sound[..., None, None], 0)
         eigenvalues, rotation = torch.linalg.eigh(hessian)
@@ -99,22 +97,3 @@ def _hessian_times(block: Block, flat: Flat, graph: Values, v: Tensor) -> Tensor
         torch.autograd.grad(outputs, free, weights, retain_graph=True, materialize_grads=True)
     )
     return flat.vector([next(found).to_dense() if p.requires_grad else p for p in params])
-
-
-def _explore(
-    times: Callable[[Tensor], Tensor], gradient: Tensor, max_rank: int
-) -> tuple[Tensor, Tensor]:
-    """Orthonormal rows whose span holds the gradient, and the Hessian's product with each."""
-    *batch, n = gradient.shape
-    if n <= max_rank:
-        basis = torch.eye(n, dtype=gradient.dtype, device=gradient.device).expand(*batch, n, n)
-        return basis, torch.stack([times(row) for row in basis.unbind(-2)], -2)
-    basis, products = gradient.new_zeros(2, *batch, max_rank, n)
-    v = gradient
-    for k in range(max_rank):
-        v, earlier = unit(v), basis[..., :k, :]
-        for _ in range(2):  # once is not enough in floating point
-            v = v - apply(earlier.mT, apply(earlier, v))
-        basis[..., k, :] = unit(v).where(norm(v)[..., None] > BREAKDOWN, 0)
-        v = products[..., k, :] = times(basis[..., k, :])
-    return basis, products

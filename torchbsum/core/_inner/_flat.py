@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ._batch import Values
-from ._block import Block
+from .._batch import Values
+from .._block import Block
 
 
 class Flat:

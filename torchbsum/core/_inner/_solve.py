@@ -2,8 +2,8 @@
 
 import torch
 
-from ._batch import Values
-from ._block import Block
+from .._batch import Values
+from .._block import Block
 from ._lbfgs import lbfgs
 from ._splitting import accelerated
 from ._subproblem import Smooth, Subproblem

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._batch import Values, choose
-from ._block import Block
+from .._batch import Values, choose
+from .._block import Block
 from ._flat import Flat, norm
 
 Smooth = Callable[[Values], tuple[Tensor, Values]]

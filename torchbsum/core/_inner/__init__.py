@@ -1,0 +1,1 @@
+"""Numerical minimisation over one block, for the bounds that have no closed form."""

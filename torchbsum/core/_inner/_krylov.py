@@ -1,0 +1,30 @@
+"""A symmetric operator seen on a subspace, through its products with vectors."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ._flat import apply, norm, unit
+
+# A Krylov space is complete when a new vector keeps less than this share of its length.
+BREAKDOWN = 1e-12
+
+
+def explore(
+    times: Callable[[Tensor], Tensor], start: Tensor, max_rank: int
+) -> tuple[Tensor, Tensor]:
+    """Orthonormal rows (*batch, k, n) whose span holds `start`, and the product with each."""
+    *batch, n = start.shape
+    if n <= max_rank:
+        basis = torch.eye(n, dtype=start.dtype, device=start.device).expand(*batch, n, n)
+        return basis, torch.stack([times(row) for row in basis.unbind(-2)], -2)
+    basis, products = start.new_zeros(2, *batch, max_rank, n)
+    v = start
+    for k in range(max_rank):
+        v, earlier = unit(v), basis[..., :k, :]
+        for _ in range(2):  # once is not enough in floating point
+            v = v - apply(earlier.mT, apply(earlier, v))
+        basis[..., k, :] = unit(v).where(norm(v)[..., None] > BREAKDOWN, 0)
+        v = products[..., k, :] = times(basis[..., k, :])
+    return basis, products
