@@ -20,7 +20,7 @@ class Bar:
             self._delay = QUIET_SECONDS if watched else np.inf
         else:
             self._delay = 0.0 if _arguments.flag("progress", progress) else np.inf
-        self._label, self._best = label, best
+        self.label, self._best = label, best
         self._start = time.monotonic()
         self._bar: Any = None
 
@@ -31,12 +31,14 @@ class Bar:
             from tqdm import tqdm
 
             self._bar = tqdm(total=total, initial=done, unit="step", leave=False)
-        text = f"{self._label} {self._best(values):.6g}"
+        text = f"{self.label} {self._best(values):.6g}"
         if len(values) > 1:
             text += f", {running} of {len(values)} running"
         self._bar.set_postfix_str(text, refresh=False)
         self._bar.update(done - self._bar.n)
 
     def close(self) -> None:
+        """Take the bar down. A later run may put it up again."""
         if self._bar is not None:
             self._bar.close()
+            self._bar = None

@@ -1,0 +1,127 @@
+"""CP at many ranks in one call, with the evidence for choosing among them."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core import _arguments
+from ..core._precision import without_autocast
+from ..core._progress import Bar
+from ..core._warnings import warn
+from ._collect import DEGENERATE_RATIO, cancellation
+from ._decompose import stopping_rule
+from ._diagnostics import agreement, core_consistency
+from ._fit import Fit
+from ._holdout import holdout_error, training_mask
+from ._scan_job import ScanJob, was_interrupted
+from ._scan_result import Scan
+
+
+@torch.no_grad()
+@without_autocast
+def scan_ranks(
+    x: Any,
+    ranks: Iterable[int],
+    *,
+    n_starts: int = 10,
+    holdout: float | None = None,
+    method: str = "accelerated",
+    init: str = "random",
+    seed: int | None = None,
+    max_iter: int = 1000,
+    tol: float | None = None,
+    mask: Any = None,
+    constraints: Any = None,
+    device: torch.device | str | None = None,
+    memory_limit: int | str | None = None,
+    progress: bool | None = None,
+) -> Scan:
+    """Decompose `x` at each of `ranks`, and measure how far each fit can be trusted.
+
+    Neighbouring ranks run as one batch, and share their passes over the tensor. The arguments not
+    listed here are those of `decompose`.
+
+    Args:
+        ranks: Such as `range(1, 11)` or `[2, 4, 8]`.
+        n_starts: The starts of each rank.
+        holdout: A share of the observed entries, such as 0.1. Every rank is then fitted a second
+            time without them, and judged on them. The fits that are returned use all entries.
+        init: "random" or "svd".
+
+    Returns:
+        A mapping from rank to best fit that prints as a table, with the fields `ranks`, `error`,
+        `spread`, `agreement`, `core_consistency`, `holdout_error` and `degenerate`. Ctrl-C
+        returns the ranks begun so far.
+    """
+    ranks, share = _parse_ranks(ranks), _parse_share(holdout)
+    stopping, bar = stopping_rule(max_iter, tol, None), Bar(progress)
+    options = {
+        "method": method,
+        "seed": seed,
+        "constraints": constraints,
+        "device": device,
+        "memory_limit": memory_limit,
+    }
+    init, rng = _arguments.choice("init", init, ("random", "svd")), _arguments.generator(seed)
+    whole, training = ScanJob(x, ranks, n_starts, init, mask=mask, **options), None
+    if share is not None:
+        kept = training_mask(whole.data, share, rng, whole.wave.limit)
+        training = ScanJob(x, ranks, n_starts, init, mask=kept, **options)
+
+    fits = whole.run(stopping, bar, "error")
+    unseen: dict[int, float] = {}
+    if training is not None and not whole.interrupted:
+        for rank, fit in training.run(stopping, bar, "training error").items():
+            if not was_interrupted(fit):
+                unseen[rank] = holdout_error(fit, whole.data, training.data)
+
+    def column(measure: Callable[[Any], Any], dtype: torch.dtype = torch.float64) -> Tensor:
+        return torch.tensor([measure(fit) for fit in fits.values()], dtype=dtype, device="cpu")
+
+    scan = Scan(
+        fits,
+        error=column(lambda fit: float(fit.error)),
+        spread=column(lambda fit: float(fit.starts.error.max() - fit.starts.error.min())),
+        agreement=column(agreement),
+        core_consistency=column(lambda fit: core_consistency(fit, whole.data, whole.wave)),
+        holdout_error=(
+            None if training is None else column(lambda fit: unseen.get(len(fit.weights), math.nan))
+        ),
+        degenerate=column(_is_degenerate, torch.bool),
+    )
+    if whole.interrupted or (training is not None and training.interrupted):
+        warn("the scan was interrupted, so it holds only what was computed until then")
+    if flagged := [rank for rank, flag in zip(fits, scan.degenerate, strict=True) if flag]:
+        warn(
+            f"the best fit is degenerate at rank {', '.join(map(str, flagged))}: it has large "
+            "components that cancel and mean little alone. Choose another rank, or try "
+            "constraints=prox.NonNegative() or a small prox.SquaredL2."
+        )
+    return scan
+
+
+def _parse_ranks(ranks: Any) -> list[int]:
+    try:
+        given = list(ranks)
+    except TypeError:
+        raise TypeError(
+            f"ranks must be several integers, such as range(1, 11) or [2, 4, 8]; got {ranks!r}"
+        ) from None
+    if not given:
+        raise ValueError(f"ranks={ranks!r} is empty; give some, such as range(1, 11)")
+    return sorted({_arguments.integer("each of ranks", rank, 1) for rank in given})
+
+
+def _parse_share(holdout: Any) -> float | None:
+    share = None if holdout is None else _arguments.real("holdout", holdout, positive=True)
+    if share is not None and share >= 1:
+        raise ValueError(f"holdout must be a share below 1, such as 0.1; got {holdout!r}")
+    return share
+
+
+def _is_degenerate(fit: Fit) -> bool:
+    """Never for a matrix, whose factors can be mixed at will."""
+    return len(fit.factors) > 2 and float(cancellation(fit)) > DEGENERATE_RATIO
