@@ -131,7 +131,8 @@ class Model(Problem):
             self.factors[mode].mul_(ratio)
 
     def _residual(self, params: Any) -> Tensor:
-        residual = self._data.residual(params if self._batch else [p[:, None] for p in params])
+        compute = self._data.sharp_residual if self._memo.in_use else self._data.residual
+        residual = compute(params if self._batch else [p[:, None] for p in params])
         return residual.to(self._real).view(params[0].shape[:-2])
 
     def _expanded_loss(self, clamp: bool = True) -> Tensor:

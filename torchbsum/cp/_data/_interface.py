@@ -80,6 +80,14 @@ class Data(ABC):
     def unfolding_gram(self, mode: int, basis: Tensor | None) -> Tensor:
         """X Xᴴ (B, I, I) for the unfolding X along `mode`, or X Xᴴ · basis (B, I, K)."""
 
+    def sharp_residual(self, factors: Sequence[Tensor]) -> Tensor:
+        """`residual` inside a step: for starts known to need its accuracy, without a host read."""
+        return self.residual(factors)
+
+    def checksum(self) -> int:
+        """A number that any changed entry changes, and no limit or device. Once surveyed."""
+        raise NotImplementedError
+
     def depends_on_own_factor(self) -> bool:
         """Whether a mode's equations are only a bound, which changes when that factor moves."""
         return False

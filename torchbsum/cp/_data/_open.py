@@ -10,14 +10,18 @@ from torch import Tensor
 from ...core import _arguments
 from ...core._arrays import Array, as_array, as_device, as_tensor
 from ._dense import Dense
+from ._entries import entries_of, is_sparse
 from ._interface import Data
 from ._masked import Masked
 from ._range import working_dtype
 from ._slabs import MIN_COPY_BYTES, Slabs, boxes, extent
+from ._sparse import Sparse
 
 
 def open_data(x: Any, mask: Any, batch_dims: Any, device: Any) -> tuple[Data, tuple[int, ...]]:
     """The layout of `x`, not yet surveyed, and the shape of its batch."""
+    if is_sparse(x):
+        return _open_sparse(x, mask, batch_dims, device), ()
     masks = []
     if isinstance(x, np.ma.MaskedArray):
         if x.mask is not np.ma.nomask:
@@ -46,6 +50,20 @@ def open_data(x: Any, mask: Any, batch_dims: Any, device: Any) -> tuple[Data, tu
         tuple((arrange(a), observed) for a, observed in masks),
     )
     return (Masked if masks else Dense)(slabs, modes), shape[:batch_dims]
+
+
+def _open_sparse(x: Any, mask: Any, batch_dims: Any, device: Any) -> Sparse:
+    if _check_shape(tuple(x.shape), batch_dims):
+        raise ValueError(
+            f"batch_dims={batch_dims} needs a dense x; decompose sparse tensors one at a time"
+        )
+    if mask is not None:
+        raise ValueError(
+            "mask= needs a dense x: the absent entries of a sparse tensor are zeros, not missing. "
+            "Drop the mask, or pass x.to_dense()."
+        )
+    entries = entries_of(x)
+    return Sparse(entries, as_device(device, entries.values.device))
 
 
 def _check_shape(shape: tuple[int, ...], batch_dims: Any) -> int:

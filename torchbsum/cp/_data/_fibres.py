@@ -1,0 +1,101 @@
+"""The MTTKRP of a sparse tensor along one mode, by sums over sorted segments."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from ._entries import Entries
+
+# Summing along fibres first is one more pass, which pays from this mean length on.
+MIN_FIBRE_LENGTH = 2
+
+
+class Piece(NamedTuple):
+    """A run of terms that is multiplied out at once."""
+
+    rows: slice
+    terms: Tensor
+    """0, 1, 2, ..., one for each term."""
+    row_starts: Tensor
+    """The first term of each row."""
+    indices: dict[int, Tensor]
+    """For each mode, the row of its factor that each term is multiplied by."""
+    values: Tensor
+    fibres: tuple[Tensor, Tensor] | None
+    """If the terms are fibres: each value's index along them, and the first value of each."""
+
+
+class Fibres:
+    """The entries, sorted by their row in one mode. A row's result is a sum of terms.
+
+    A term is one entry times its rows of the other factors. Where many entries differ only in
+    the longest other mode, it is such a fibre: that is summed first, and multiplied once.
+    `embedding_bag` gathers, weights and sums in one pass, and needs no atomic additions.
+    """
+
+    def __init__(self, entries: Entries, mode: int) -> None:
+        shape = entries.shape
+        others = (other for other in range(len(shape)) if other != mode)
+        *across, self.along = sorted(others, key=shape.__getitem__)
+        entries = entries.take(entries.order([mode, *across]))
+        heads = entries.heads([mode, *across])
+        self.values, self.indices = entries.values, dict(enumerate(entries.indices))
+        self.fibres: tuple[Tensor, Tensor] | None = None
+        if MIN_FIBRE_LENGTH * int(heads.sum()) <= len(heads) and not self.values.is_complex():
+            starts, along = heads.nonzero()[:, 0], self.indices.pop(self.along)
+            self.indices = {k: index[starts] for k, index in self.indices.items()}
+            self.fibres = (along, starts.to(along.dtype))
+        self.rows = shape[mode]
+        self.row_of = self.indices.pop(mode)
+        self.step = 0
+
+    def cut(self, step: int) -> None:
+        """Make pieces of at most `step` terms."""
+        if step == self.step:
+            return
+        row_of, count = self.row_of, len(self.row_of)
+        firsts = torch.arange(0, count + step, step, device=row_of.device)[: -(-count // step)]
+        lows, highs = row_of[firsts].tolist(), row_of[(firsts + step).clamp(max=count) - 1].tolist()
+        ends = [*(firsts if self.fibres is None else self.fibres[1][firsts]).tolist(), None]
+        numbers = torch.arange(max(self.rows, min(step, count)), device=row_of.device)
+        numbers, pieces = numbers.to(row_of.dtype), []
+        for k, (low, high) in enumerate(zip(lows, highs, strict=True)):
+            terms, values = slice(k * step, (k + 1) * step), slice(ends[k], ends[k + 1])
+            rows, own = slice(low, high + 1), row_of[terms]
+            starts = torch.searchsorted(own, numbers[rows]).to(own.dtype)
+            indices = {mode: index[terms] for mode, index in self.indices.items()}
+            fibres = self.fibres and (self.fibres[0][values], self.fibres[1][terms] - ends[k])
+            pieces.append(
+                Piece(rows, numbers[: len(own)], starts, indices, self.values[values], fibres)
+            )
+        self.pieces, self.step = pieces, step
+
+    def mttkrp(self, tables: Mapping[int, Tensor]) -> Tensor:
+        """(I, W), from the conjugated factors (J, W) of the other modes."""
+        along = tables[self.along]
+        total = along.new_zeros(self.rows, along.shape[1])
+        for rows, terms, row_starts, indices, values, fibres in self.pieces:
+            values = values.to(along.dtype)
+            parts = (tables[mode].index_select(0, index) for mode, index in indices.items())
+            product = next(parts) if fibres is None else _segment_sums(along, *fibres, values)
+            for part in parts:
+                product.mul_(part)
+            weights = values if fibres is None else None
+            total[rows].add_(_segment_sums(product, terms, row_starts, weights))
+        return total
+
+
+def _segment_sums(table: Tensor, index: Tensor, starts: Tensor, weights: Tensor | None) -> Tensor:
+    """Σₖ weights[k] · table[index[k]] over each segment of k."""
+    if not table.is_complex():
+        return embedding_bag(index, table, starts, mode="sum", per_sample_weights=weights)
+    parts = torch.view_as_real(table).flatten(1)
+    assert weights is not None
+    real, imaginary = (
+        torch.view_as_complex(_segment_sums(parts, index, starts, w).unflatten(1, (-1, 2)))
+        for w in (weights.real.contiguous(), weights.imag.contiguous())
+    )
+    return real.add(imaginary, alpha=1j)

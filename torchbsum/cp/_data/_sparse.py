@@ -1,0 +1,184 @@
+"""A sparse tensor, whose absent entries are zeros."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from functools import reduce
+from operator import add, mul
+
+import torch
+from torch import Tensor
+
+from ...core._stored import checksum
+from ._entries import Entries
+from ._factors import Factors
+from ._fibres import Fibres
+from ._interface import Data, Equations, Workload
+from ._range import double, dtype_for, is_in_range, squares, working_dtype
+from ._twofold import Twofold
+
+# The products of one piece should stay in a CPU's cache, and be enough to occupy a GPU.
+CPU_PIECE_BYTES = 2**19
+GPU_PIECE_BYTES = 2**27
+MIN_PIECE_BYTES = 2**15
+COPIES_PER_PIECE = 16  # the temporaries of a product in twofold precision
+SORTING_BYTES = 48  # for each entry: keys and positions, before, during and after a sort
+INDEXING = 8  # finding an entry's rows costs about as much as multiplying this many columns
+# The expanded residual is off by eps times its terms. Above this share of them, 6 digits are left.
+TRUSTED_SHARE = 1e-9
+
+
+class Sparse(Data):
+    """One tensor. It keeps its entries merged, and a sorted copy for each mode that is updated."""
+
+    def __init__(self, entries: Entries, device: torch.device) -> None:
+        self.entries, self.shape, self.device = entries, entries.shape, device
+        self.tensors, self.dtype = 1, working_dtype(entries.values.dtype)
+        self.count = len(entries.values)
+        self.stored_bytes = sum(t.nbytes for t in (*entries.indices, entries.values))
+        self.index_dtype = torch.int32 if max(self.count, *self.shape) < 2**31 else torch.int64
+        self.fibres: dict[int, Fibres] = {}
+        self._columns: tuple[int, Tensor, Entries, Tensor] | None = None
+
+    def surveyed(self, limit: int) -> Data:
+        indices, values, shape = self.entries
+        for mode, index in enumerate(indices if self.count else ()):
+            if outside := [i for i in map(int, index.aminmax()) if not 0 <= i < shape[mode]]:
+                raise ValueError(
+                    f"x has an entry at index {outside[0]} of mode {mode}, outside its shape "
+                    f"{shape}; indices count from 0"
+                )
+        if not values.isfinite().all():
+            raise ValueError(
+                "x is sparse and holds NaN or infinity; replace or drop those entries. "
+                "To mark entries as missing, pass a dense tensor."
+            )
+        indices = [index.to(self.device, self.index_dtype) for index in indices]
+        values = values.to(self.device, double(self.dtype)).resolve_conj().resolve_neg()
+        indices, values, _ = Entries(indices, values, shape).merged()
+        if not is_in_range(squared_norm := squares(values[None]), self.dtype) and self.count:
+            self.dtype = dtype_for(squared_norm, values.abs().amax()[None], self.dtype)
+        self.entries = Entries(indices, values.to(self.dtype), shape)
+        self.squared_norm, self.limit = squares(self.entries.values[None]), limit
+        return self
+
+    def cost(self, work: Workload) -> float:
+        if self._spare(work.limit, len(work.modes)) < COPIES_PER_PIECE * MIN_PIECE_BYTES:
+            return math.inf
+        return (self.count + sum(self.shape)) * (work.starts * work.rank + INDEXING)
+
+    def prepare(self, work: Workload) -> None:
+        self.limit, self._columns = work.limit, None
+        for mode in work.modes:
+            if mode not in self.fibres:
+                self.fibres[mode] = Fibres(self.entries, mode)
+        for fibres in self.fibres.values():
+            fibres.cut(self._step(work.starts * work.rank * self.dtype.itemsize))
+
+    def equations(self, factors: Factors, mode: int) -> Equations:
+        def table(k: int) -> Tensor:
+            return factors.remember(("table", k), [k], lambda: _table(factors.matrix(k)))
+
+        product = self.fibres[mode].mttkrp({k: table(k) for k in factors.others(mode)})
+        rhs = product.T.unflatten(0, (-1, factors.rank))
+        return Equations(factors.gram_of_others(mode), rhs, self.squared_norm)
+
+    def residual(self, factors: Sequence[Tensor]) -> Tensor:
+        residual, terms = self._expansion(factors)
+        if factors[0].dtype == double(self.dtype):
+            blurred = (residual < TRUSTED_SHARE * terms).nonzero()[:, 0]
+            if len(blurred):
+                residual[blurred] = self._twofold_expansion([f[blurred] for f in factors])
+        return residual[:, None]
+
+    def sharp_residual(self, factors: Sequence[Tensor]) -> Tensor:
+        if factors[0].dtype == double(self.dtype):
+            return self._twofold_expansion(factors)[:, None]
+        return self._expansion(factors)[0][:, None]
+
+    def unfolding_gram(self, mode: int, basis: Tensor | None) -> Tensor:
+        if self._columns is None or self._columns[0] != mode:
+            self._columns = None
+            self._columns = (mode, *_by_column(self.entries, mode))
+        _, diagonal, shared, column_of = self._columns
+        basis = torch.ones_like(diagonal).diag() if basis is None else basis[0].contiguous()
+        total = diagonal[:, None] * basis
+        firsts = column_of[:: self._step(basis[0].nbytes)].unique()
+        for start, stop in itertools.pairwise(
+            [*torch.searchsorted(column_of, firsts).tolist(), len(column_of)]
+        ):
+            rows, values = shared.indices[mode][start:stop], shared.values[start:stop, None]
+            columns = column_of[start:stop] - column_of[start]
+            terms = basis.index_select(0, rows).mul_(values.conj())
+            image = torch.zeros_like(terms).index_add_(0, columns, terms)
+            total.index_add_(0, rows.long(), image.index_select(0, columns).mul_(values))
+        return total[None]
+
+    def checksum(self) -> int:
+        return checksum([*self.entries.indices, self.entries.values])
+
+    def _spare(self, limit: int, copies: int) -> int:
+        """What is left beside the merged entries, their sorted copies, and a sort."""
+        entry = len(self.shape) * self.index_dtype.itemsize + self.dtype.itemsize
+        return limit - self.count * ((copies + 2) * entry + SORTING_BYTES)
+
+    def _step(self, row_bytes: int) -> int:
+        """How many rows of this size make a piece."""
+        best = CPU_PIECE_BYTES if self.device.type == "cpu" else GPU_PIECE_BYTES
+        allowed = self._spare(self.limit, len(self.fibres)) // COPIES_PER_PIECE
+        return max(1, max(MIN_PIECE_BYTES, min(best, allowed)) // row_bytes)
+
+    def _expansion(self, factors: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """(S,): ‖x‖² − 2 Re⟨x, x̂⟩ + ‖x̂‖² in double precision, and the size of its terms.
+
+        The absent entries are too many to subtract one by one. So the residual is always
+        expanded, in a precision that leaves enough digits after the cancellation.
+        """
+        wide = [factor[:, 0].to(double(self.dtype)) for factor in factors]
+        tables = dict(enumerate(map(_table, wide)))
+        mode, fibres = next(iter(self.fibres.items()))
+        overlap = (fibres.mttkrp(tables) * tables[mode]).real.sum(0).view(len(wide[0]), -1).sum(1)
+        gram = reduce(mul, [factor.mH @ factor for factor in wide])
+        residual = self.squared_norm - 2 * overlap + gram.real.sum((1, 2))
+        return residual.clamp(min=0), self.squared_norm + gram.abs().sum((1, 2))
+
+    def _twofold_expansion(self, factors: Sequence[Tensor]) -> Tensor:
+        """(S,): the same in twice that precision, as Re⟨x, x − 2x̂⟩ + ‖x̂‖²."""
+        of = Twofold.of
+        columns = [factor[:, 0].permute(2, 1, 0) for factor in factors]  # (R, I, S)
+        row_bytes = columns[0][:, 0].nbytes
+
+        def gram(factor: Tensor) -> Twofold:
+            blocks = factor.transpose(0, 1).split(self._step(len(factor) * row_bytes))
+            return reduce(add, ((of(b.conj()[:, None]) * of(b[:, :, None])).sum() for b in blocks))
+
+        total = reduce(mul, map(gram, columns)).sum().sum().real
+        indices, values, _ = self.entries
+        for start in range(0, self.count, step := self._step(row_bytes)):
+            x = values[start : start + step, None].to(columns[0].dtype)
+            parts = zip(columns, indices, strict=True)
+            rows = (of(c.index_select(1, index[start : start + step])) for c, index in parts)
+            model = reduce(mul, rows).sum()
+            difference = of(x) + Twofold(-2 * model.high, -2 * model.low)
+            total = total + (difference * of(x.conj())).sum().real
+        return total.rounded().clamp(min=0)
+
+
+def _table(factor: Tensor) -> Tensor:
+    """(S, I, R) → (I, W), conjugated: all that an entry needs of a mode is one contiguous row."""
+    return factor.transpose(0, 1).conj().resolve_conj().contiguous().flatten(1)
+
+
+def _by_column(entries: Entries, mode: int) -> tuple[Tensor, Entries, Tensor]:
+    """Split the unfolding X. An entry that is alone in its column adds only to the diagonal of XXᴴ.
+
+    Returns that diagonal, the other entries sorted by column, and a number for each one's column.
+    """
+    others = [other for other in range(len(entries.shape)) if other != mode]
+    entries = entries.take(entries.order(others))
+    heads = entries.heads(others)
+    alone, values = heads & heads.roll(-1), entries.values
+    diagonal = values.new_zeros(entries.shape[mode])
+    diagonal.index_add_(0, entries.indices[mode], values * values.conj() * alone)
+    shared = (~alone).nonzero()[:, 0]
+    return diagonal, entries.take(shared), heads[shared].cumsum(0)
