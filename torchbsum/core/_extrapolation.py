@@ -8,26 +8,30 @@ from ._batch import choose, spread
 from ._block import Memory
 from ._point import Point
 
-# Chosen for the fewest sweeps over ten CP problems: real, collinear, noisy and over-factored.
+# Chosen for the fewest sweeps over eleven CP problems: real, collinear, noisy and over-factored.
 FIRST_WEIGHT = 0.3
-GROWTH = 1.1
-SHRINKAGE = 0.8
+INCREMENT = 0.1
+SHRINKAGE = 0.5
 MAX_WEIGHT = 1.0
+# Where each decrease is under this share of the last, plain steps converge faster than momentum.
+FAST_RATE = 0.1
+
+WEIGHT, DECREASE, PLAIN = (f"extrapolation/{key}" for key in ("weight", "decrease", "plain"))
 
 
 def extrapolated(step: Callable[[], None], point: Point, memory: Memory) -> None:
     """Take `step` from x + β (x − x_previous) instead of x, with one weight β per member.
 
-    Where the objective ends higher than at x, the member returns to x and its β shrinks; its
-    next step is then a plain one, which is always kept. Otherwise β grows. Extrapolating the
-    input of a step, not its output, needs no evaluation beyond the one that ends the step.
+    Where the objective ends higher than at x, the member returns to x, and its next step is a
+    plain one, which is always kept. β grows while progress is slow, and shrinks otherwise.
+    Extrapolating the input of a step, not its output, needs no evaluation beyond the one that
+    ends the step.
     """
     free = [i for i, p in enumerate(point.params) if p.requires_grad]
     base = [point.values[i] for i in free]
     keys = [f"extrapolation/previous/{i}" for i in free]
-    if "extrapolation/weight" in memory and all(key in memory for key in keys):
-        weight, plain = memory["extrapolation/weight"], memory["extrapolation/plain"]
-        base_loss, base_objective = point.loss(), point.objective()
+    if all(key in memory for key in (WEIGHT, DECREASE, PLAIN, *keys)):
+        weight, base_loss, base_objective = memory[WEIGHT], point.loss(), point.objective()
         back = -weight
         ahead = [
             torch.lerp(x, memory[key], spread(back, x).to(x.dtype))
@@ -35,17 +39,18 @@ def extrapolated(step: Callable[[], None], point: Point, memory: Memory) -> None
         ]
         point.move(free, point.project(free, ahead))
         step()
-        loss = point.loss()
-        keep = (point.objective() <= base_objective) | plain
+        loss, decrease = point.loss(), base_objective - point.objective()
+        keep = (decrease >= 0) | memory[PLAIN]
         point.move(free, choose(keep, [point.values[i] for i in free], base))
         point.assume_loss(torch.where(keep, loss, base_loss))
         if point.failed is not None:
             point.failed = point.failed & keep
-        weight = torch.where(keep, weight * GROWTH, weight * SHRINKAGE).clamp(max=MAX_WEIGHT)
+        slow = decrease >= FAST_RATE * memory[DECREASE]
+        weight = torch.where(slow, (weight + INCREMENT).clamp_(max=MAX_WEIGHT), weight * SHRINKAGE)
         plain = ~keep
     else:
         step()
         weight = torch.full_like(point.loss(), FIRST_WEIGHT)
-        plain = torch.zeros_like(weight, dtype=torch.bool)
+        decrease, plain = torch.zeros_like(weight), torch.zeros_like(weight, dtype=torch.bool)
     memory.update(zip(keys, base, strict=True))
-    memory.update({"extrapolation/weight": weight, "extrapolation/plain": plain})
+    memory.update({WEIGHT: weight, DECREASE: decrease, PLAIN: plain})

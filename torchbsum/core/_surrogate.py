@@ -33,6 +33,8 @@ class Surrogate:
     """The built-in model that this surrogate belongs to."""
     _is_bound = True
     """False for a mere model of the loss, whose moves always need a line search."""
+    _overshoot = 0.0
+    """Under extrapolation with weight β, moves are 1 + β times this as long (over-relaxation)."""
     _omits_constant = False
     """Whether the value is known to leave out terms that do not depend on x."""
 

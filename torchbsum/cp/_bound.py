@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 # A sweep of HALS over the columns costs about as much as an MTTKRP with this many entries.
 ENTRIES_PER_HALS_SWEEP = 2**20
 HALS_SWEEPS = (2, 6)
+OVERSHOOT = 0.3  # chosen together with the constants of extrapolation
 
 
 class FactorBound(Surrogate):
@@ -35,6 +36,9 @@ class FactorBound(Surrogate):
 
     def __init__(self, model: "Model", mode: int) -> None:
         self._problem, self.mode = model, mode
+        # The sweep ends on an exact solve, which undoes any drift in the factors' scales.
+        if mode != model._modes.free[-1] and mode not in model._modes.proxes:
+            self._overshoot = OVERSHOOT
 
     def __repr__(self) -> str:
         return f"FactorBound(mode={self.mode})"

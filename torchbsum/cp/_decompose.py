@@ -11,6 +11,7 @@ from ..core._driver import Callback, Run
 from ..core._ledger import Stopping
 from ..core._optimizer import BlockOptimizer
 from ..core._progress import Bar
+from ._checkpoint import Checkpoint
 from ._collect import best_of, collect, warn_of_trouble
 from ._fit import Fit
 from ._model import Model
@@ -63,7 +64,8 @@ def decompose(
         batch_dims: How many leading axes of `x` index separate tensors.
         device: Where to compute. By default, where `x` is.
         memory_limit: A bound on the extra memory, in bytes or as text such as "2GB".
-        checkpoint: A file to save the run to from time to time, and to resume it from.
+        checkpoint: A file to save the run to from time to time. The same call resumes it, also
+            with a higher `max_iter`, to the result of an unbroken run.
         progress: Whether to show a bar. By default, only on long runs in a terminal or notebook.
         callback: Called after each step with an object that has `step`, `value` (the error of
             every start) and `running`. Return True to stop.
@@ -73,6 +75,11 @@ def decompose(
     """
     stopping, bar = stopping_rule(max_iter, tol, target_error), Bar(progress, "error")
     _arguments.function("callback", callback)
+    file = None
+    if checkpoint is not None:
+        options = {"tol": tol, "target_error": target_error, "lambda0": lambda0, "lambda1": lambda1}
+        file = Checkpoint(checkpoint, rank=rank, method=method, init=init, seed=seed, **options)
+        init = file.init
     model = Model(
         x,
         rank,
@@ -91,7 +98,7 @@ def decompose(
     )
     if model._method.relative and not isinstance(init, str) and max_iter:
         model._rescale()
-    run = run_of(model, stopping(model), bar, callback)
+    run = run_of(model, stopping(model), bar, callback, file)
     fit = best_of(*collect(model, run.finish()))
     warn_of_trouble(fit, len(model._modes.free))
     return fit
@@ -107,20 +114,22 @@ def stopping_rule(max_iter: Any, tol: Any, target_error: Any) -> Callable[[Model
     return lambda model: single if model._dtype.to_real() == torch.float32 else double
 
 
-def run_of(model: Model, stopping: Stopping, bar: Bar, callback: Callback | None = None) -> Run:
+def run_of(
+    model: Model,
+    stopping: Stopping,
+    bar: Bar,
+    callback: Callback | None = None,
+    file: Checkpoint | None = None,
+) -> Run:
     """The engine's run of a model by its method."""
     method, wave = model._method, model._budget.wave
-    alone = len(model._modes.free) == 1  # then the bound's minimiser cannot be bettered
     opt = BlockOptimizer(
-        [
-            block if "prox" in block or alone else block | {"lr": method.lr}
-            for block in model.blocks()
-        ],
+        model.blocks(),
         rule=method.rule,
         extrapolate=method.extrapolate,
         batch_dims=model.batch_dims,
     )
-    return Run(
+    return (Run if file is None else file.runner(model))(
         opt,
         model.loss,
         stopping,

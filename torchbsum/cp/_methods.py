@@ -14,12 +14,10 @@ class Method(NamedTuple):
     relative: bool = False
     """Whether λ is a multiple of each column's own curvature, and so free of units."""
     extrapolate: bool = False
-    lr: float = 1.0
-    """Over-relaxation of unconstrained factors. The bound is quadratic, so any lr < 2 descends."""
 
 
 METHODS = {
-    "accelerated": Method("cyclic", 0.0, 0.03, relative=True, extrapolate=True, lr=1.2),
+    "accelerated": Method("cyclic", 0.0, 0.03, relative=True, extrapolate=True),
     "als": Method("cyclic", 0.0, 0.0),
     "proximal": Method("cyclic", 0.1, 0.0),
     "adaptive": Method("cyclic", 1e-7, 0.1),
