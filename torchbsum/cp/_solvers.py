@@ -1,6 +1,7 @@
 """Minimising ⟨A, gram · A⟩ − 2 Re⟨A, rhs⟩ + g(A) over one factor A.
 
-Every solver takes a fixed number of operations, so none reads a value on the host.
+Every solver takes a fixed number of operations, so none reads a value on the host. The exception
+is a `tol`, which ends the steps once one changes all members together by at most that share.
 """
 
 from typing import Any
@@ -28,7 +29,9 @@ def least_squares(system: Equations, old: Tensor) -> Tensor:
     return torch.where(failure.view(-1, 1, 1) == 0, solution, old)
 
 
-def coordinate_descent(system: Equations, old: Tensor, prox: Any, sweeps: int) -> Tensor:
+def coordinate_descent(
+    system: Equations, old: Tensor, prox: Any, sweeps: int, tol: float = 0.0
+) -> Tensor:
     """HALS: minimise exactly over one column at a time, for a g that acts entry by entry."""
     curvature = system.gram.diagonal(dim1=1, dim2=2).real.unsqueeze(2)
     coupling = system.gram / -curvature
@@ -39,12 +42,17 @@ def coordinate_descent(system: Equations, old: Tensor, prox: Any, sweeps: int) -
         zip(*(t.split(1, 1) for t in parts), (0.5 / curvature[..., 0]).unbind(1), strict=True)
     )
     for _ in range(sweeps):
+        before = x.clone() if tol else x
         for column, target, row, step in columns:
             column.copy_(prox.prox(torch.baddbmm(target, row, x), step, 1))
+        if tol and not torch.dist(x, before) > tol * x.norm():
+            break
     return x
 
 
-def splitting(system: Equations, old: Tensor, prox: Any) -> Tensor:
+def splitting(
+    system: Equations, old: Tensor, prox: Any, steps: int = ADMM_STEPS, tol: float = 0.0
+) -> Tensor:
     """ADMM for any g, from and to a factor (M, I, R).
 
     ADMM copes with an ill-conditioned Gram matrix, but need not descend. So its result is kept
@@ -66,10 +74,13 @@ def splitting(system: Equations, old: Tensor, prox: Any) -> Tensor:
 
     # At a solution the dual variable is the scaled gradient, so that is where it starts.
     z, dual, step = old, apply(gram, old, rhs, -1) / rho.view(-1, 1, 1), 0.5 / rho
-    for _ in range(ADMM_STEPS):
-        shifted = apply(inverse, z - dual, offset) + dual
+    shifted, small = z + dual, tol * float(old.norm()) if tol else 0.0
+    for _ in range(steps):
+        before, shifted = shifted, apply(inverse, z - dual, offset) + dual
         z = prox.prox(shifted, step, 1)
         dual = shifted - z
+        if tol and float(torch.dist(shifted, before)) <= small:
+            break
     better = gain(system, old, z) + prox.value(old, 1) - prox.value(z, 1) >= 0
     (z,) = choose(better, [z], [old])
 
