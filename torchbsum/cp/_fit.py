@@ -1,13 +1,20 @@
 """The result of a decomposition."""
 
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from ..core._arrays import as_device
+from ..core._files import check_writable
 from ..core._result import Outcome
+from ..core._stored import Format, moved
 from ._data._factors import khatri_rao
+
+FORMAT = Format("torchbsum CP fit", 1)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -45,6 +52,10 @@ class Fit(Outcome):
         product = khatri_rao(columns[:half]).mT @ khatri_rao(columns[half:])
         return product.view(*self.weights.shape[:-1], *self._shape)
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole fit to a file for `cp.load`. It replaces any file there, atomically."""
+        FORMAT.write(check_writable("path", path), _record(self))
+
     def __repr__(self) -> str:
         starts = "" if self.starts is None else f", n_starts={len(self.starts.error)}"
         model = f"shape={self._shape}, rank={self.weights.shape[-1]}{starts}"
@@ -53,3 +64,30 @@ class Fit(Outcome):
     @property
     def _shape(self) -> tuple[int, ...]:
         return tuple(factor.shape[-2] for factor in self.factors)
+
+
+def load(path: str | os.PathLike[str], *, device: torch.device | str = "cpu") -> Fit:
+    """The fit that `fit.save` wrote, with its tensors on `device`. No code in the file is run."""
+    target = as_device(device, torch.device("cpu"))
+    remedy = "give a file that fit.save wrote (a checkpoint goes to decompose's checkpoint=)"
+    return _from_record(moved(FORMAT.read("path", path, remedy), target))
+
+
+def _record(fit: Fit) -> dict[str, Any]:
+    return {
+        "weights": fit.weights,
+        "factors": fit.factors,
+        "error": fit.error,
+        "history": fit.history,
+        "n_iter": fit.n_iter,
+        "status": fit._codes,
+        "starts": None if fit.starts is None else _record(fit.starts),
+    }
+
+
+def _from_record(record: dict[str, Any]) -> Fit:
+    return Fit(
+        **{name: record[name] for name in ("weights", "factors", "error", "history", "n_iter")},
+        _codes=record["status"],
+        starts=None if record["starts"] is None else _from_record(record["starts"]),
+    )

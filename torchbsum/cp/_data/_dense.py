@@ -101,6 +101,9 @@ class Dense(Data):
             total[box[0]].baddbmm_(x, x.mH if basis is None else x.mH @ basis[box[0]])
         return total
 
+    def checksum(self) -> int:
+        return self.stored.checksum(self.limit, self.modes)
+
     def select(self, tensors: Tensor) -> Self:
         part = copy.copy(self)
         part.tensors = len(tensors)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ...core._arrays import Array, as_tensor
+from ...core._stored import checksum
 
 Box = tuple[slice, ...]
 
@@ -110,6 +111,12 @@ class Slabs:
         for part in parts[1:]:
             observed = observed & part
         return observed.contiguous()
+
+    def checksum(self, limit: int, modes: Sequence[int]) -> int:
+        """Of the order of the modes, the observed values, and where those are."""
+        values = map(self.read, self.scan(limit))
+        places = map(self.observed, self.scan(limit) if self.has_holes else ())
+        return checksum(itertools.chain([torch.tensor(modes, device="cpu")], values, places))
 
     def kept(self, room: int, limit: int) -> "Slabs":
         """Converted once and for all, if that takes no more than `room` bytes."""
