@@ -18,7 +18,7 @@ from ._model import Model
 from ._modes import Modes
 
 # Costs of a sweep beside its passes, in the multiply-adds of `_plan`, from timings on a CPU.
-STEP = 30_000_000  # the calls of one step, whatever their size
+STEP = 20_000_000  # the calls of one step, whatever their size
 FACTOR_ENTRY = 400  # solving for, moving and comparing one entry of a factor
 # Untimed: an accelerator does far more arithmetic in the time of a call, so it pads more freely.
 ACCELERATOR_STEP = 30 * STEP
