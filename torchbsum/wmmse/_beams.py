@@ -6,8 +6,9 @@ A stream that the channel cannot carry has a zero beam, and gets no power.
 import torch
 from torch import Tensor
 
-from ._network import Network, energy
-from ._ridge import Ridge, spectrum
+from ._matrices import energy, product, spectrum
+from ._network import Network
+from ._ridge import Ridge
 
 
 def _principal(network: Network, x: Tensor) -> Tensor:
@@ -15,7 +16,7 @@ def _principal(network: Network, x: Tensor) -> Tensor:
     layout = network.layout
     values, vectors = (part[..., : layout.streams] for part in spectrum(x.mH @ x))
     scale = torch.where(layout.used & (values != 0), values.rsqrt(), 0)
-    return (x @ vectors) * scale[..., None, :]
+    return product(x, vectors) * scale[..., None, :]
 
 
 def matched(network: Network) -> Tensor:

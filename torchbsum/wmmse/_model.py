@@ -13,7 +13,7 @@ from ..core._block import Block
 from ..core._problem import Problem
 from ..core._surrogate import Surrogate
 from . import _arguments, _starts
-from ._network import log2det
+from ._matrices import cholesky, inverse_factor, log2det, product
 from ._ridge import Ridge
 
 METHODS = ("accelerated", "plain")
@@ -114,7 +114,7 @@ class Model(Problem):
         return self._memo.get(
             "mse factor",
             [self.precoders, self.receivers],
-            lambda: self._network.mse_factor(self.receivers, self._arrivals()),
+            lambda: cholesky(self._network.mse(self.receivers, self._arrivals())),
         )
 
     def _select(self, index: tuple[Tensor, ...] | None) -> None:
@@ -138,9 +138,7 @@ class LogDetBound(Surrogate):
 
     def _whitening(self) -> Tensor:
         """L⁻¹, where Ê = L Lᴴ."""
-        factor = self._problem._mse_factor().detach()
-        eye = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
-        return torch.linalg.solve_triangular(factor, eye, upper=False)
+        return inverse_factor(self._problem._mse_factor().detach())
 
     def _bound(self, receivers: Tensor, arrivals: Tensor) -> Tensor:
         network, whitening = self._problem._network, self._whitening()
@@ -163,7 +161,8 @@ class PrecoderBound(LogDetBound):
         network, receivers = self._problem._network, self._problem.receivers
         layout = network.layout
         roots = (network.weights.sqrt()[..., None] * layout.used)[..., None] * self._whitening()
-        fit = Ridge(network.seen_through(roots @ receivers.mH), layout.block_diagonal(roots))
+        rows = network.seen_through(product(roots, receivers.mH))
+        fit = Ridge(rows, layout.block_diagonal(roots))
         # Any budget will do for a cell without power, which is then scaled to 0.
         ridge = fit.ridge_for(network.power.masked_fill(network.power == 0, 1))
         return (network.within_budget(layout.by_user(fit.solve(ridge))),)

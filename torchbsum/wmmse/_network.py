@@ -6,7 +6,6 @@ user who has most, and K users in the fullest cell. Precoders are (..., U, T, D)
 """
 
 import copy
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -14,21 +13,14 @@ import torch
 from torch import Tensor
 
 from ._layout import Layout
+from ._matrices import cholesky, energy, log2det, product, solve
 
 # The precoder update has a condition number near the signal-to-noise ratio times the spread of
 # the path losses, which is beyond single precision in ordinary networks.
 COMPLEX, REAL = torch.complex128, torch.float64
-
-
-def energy(x: Tensor, dim: int | tuple[int, ...]) -> Tensor:
-    """Σ |x|² over axes that count from the end."""
-    dims = (dim,) if isinstance(dim, int) else dim
-    return torch.view_as_real(x.resolve_conj()).square().sum([-1, *(axis - 1 for axis in dims)])
-
-
-def log2det(factor: Tensor) -> Tensor:
-    """log₂ det(L Lᴴ) of a Cholesky factor L."""
-    return factor.diagonal(dim1=-2, dim2=-1).real.contiguous().log().sum(-1) * (2 / math.log(2))
+# A covariance's diagonal is raised by this factor, a few eps, so that it stays invertible where
+# the noise is lost in rounding. The error of a receiver changes only to second order.
+LOADING = 1 + 1e-15
 
 
 class Network(torch.nn.Module):
@@ -91,7 +83,7 @@ class Network(torch.nn.Module):
 
     def seen_through(self, filters: Tensor) -> Tensor:
         """(..., C, U·D, T): each cell's channel to the outputs of filters (..., U, D, R)."""
-        return (filters.unsqueeze(-4) @ self.channel).flatten(-3, -2)
+        return product(filters.unsqueeze(-4), self.channel).flatten(-3, -2)
 
     def spent(self, precoders: Tensor) -> Tensor:
         """(..., C): the power that each cell transmits."""
@@ -106,14 +98,14 @@ class Network(torch.nn.Module):
     def arrivals(self, precoders: Tensor) -> Tensor:
         """(..., U, R, U·D): how every stream reaches the antennas of every user."""
         layout = self.layout
-        return layout.by_receiver(self.channel.flatten(-3, -2) @ layout.by_cell(precoders))
+        return layout.by_receiver(product(self.channel.flatten(-3, -2), layout.by_cell(precoders)))
 
     def mmse_receivers(self, arrivals: Tensor) -> Tensor:
         """Uᵤ = Jᵤ⁻¹ Hᵤ Vᵤ, where Jᵤ is the covariance of all that user u receives."""
         covariance = arrivals @ arrivals.mH
-        covariance.diagonal(dim1=-2, dim2=-1).add_(self.noise[..., None])
+        covariance.diagonal(dim1=-2, dim2=-1).mul_(LOADING).add_(self.noise[..., None])
         own = arrivals.unflatten(-1, (self.users, -1)).diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
-        return torch.linalg.solve_ex(covariance, own).result
+        return solve(covariance, own)
 
     def mse(self, receivers: Tensor, arrivals: Tensor) -> Tensor:
         """(..., U, D, D): the covariance Eᵤ of each user's error in its symbols.
@@ -121,17 +113,12 @@ class Network(torch.nn.Module):
         It is summed from squares. The usual I − Uᴴ H V cancels, the more the better the link.
         """
         filters = receivers.mH.resolve_conj()
-        miss = filters @ arrivals
+        miss = product(filters, arrivals)
         miss.flatten(-3, -2).diagonal(dim1=-2, dim2=-1).sub_(1)
-        return miss @ miss.mH + self.noise[..., None, None] * (filters @ receivers)
-
-    def mse_factor(self, receivers: Tensor, arrivals: Tensor) -> Tensor:
-        """The Cholesky factors of `mse`; NaN where there is none."""
-        factor, info = torch.linalg.cholesky_ex(self.mse(receivers, arrivals))
-        return factor.masked_fill(info[..., None, None] != 0, torch.nan)
+        return miss @ miss.mH + self.noise[..., None, None] * product(filters, receivers)
 
     def receive(self, precoders: Tensor) -> tuple[Tensor, Tensor]:
         """The best receivers for these precoders, and the rates (..., U) that they achieve."""
         arrivals = self.arrivals(precoders)
         receivers = self.mmse_receivers(arrivals)
-        return receivers, log2det(self.mse_factor(receivers, arrivals)).abs()
+        return receivers, log2det(cholesky(self.mse(receivers, arrivals))).abs()

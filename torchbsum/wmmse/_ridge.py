@@ -3,23 +3,12 @@
 import torch
 from torch import Tensor
 
-from ._network import energy
+from ._matrices import energy, product, spectrum
 
-# `eigh` is accurate to a few eps of the trace, so an eigenvalue below this share may well be 0.
-NULL_SHARE = 1e-14
-NEWTON_STEPS = 8
-
-
-def spectrum(gram: Tensor) -> tuple[Tensor, Tensor]:
-    """Eigenvalues, largest first and exactly 0 on the null space, and their eigenvectors.
-
-    One NaN would make `eigh` raise for the whole batch. It is given zeros for such a member,
-    whose eigenvalues come back as NaN.
-    """
-    trace = gram.diagonal(dim1=-2, dim2=-1).real.sum(-1, keepdim=True)
-    unit = (torch.view_as_real(gram) / -trace[..., None, None]).nan_to_num(0, 0, 0)
-    negated, vectors = torch.linalg.eigh(torch.view_as_complex(unit))
-    return torch.where(negated < -NULL_SHARE, -negated, 0) * trace, vectors
+# The counts are fixed, so that nothing is read on the host. The first bracket spans a factor of at
+# most 1 / NULL_SHARE; bisection leaves one of 1.7, and Newton's method a relative error of 2e-9.
+BISECTIONS = 6
+NEWTON_STEPS = 5
 
 
 class Ridge:
@@ -30,38 +19,46 @@ class Ridge:
     """
 
     def __init__(self, a: Tensor, b: Tensor) -> None:
-        # X(μ) = basis · diag(1 / (values + μ)) · coordinates, and the basis is orthogonal.
-        adjoint = a.mH.resolve_conj()
-        if a.shape[-1] <= a.shape[-2]:
-            self.values, self.basis = spectrum(adjoint @ a)
-            self.coordinates = self.basis.mH @ (adjoint @ b)
-            self.masses = energy(self.coordinates, -1)
-        else:
-            self.values, vectors = spectrum(a @ adjoint)
-            self.basis, self.coordinates = adjoint @ vectors, vectors.mH @ b
-            self.masses = energy(self.coordinates, -1) * self.values
+        # X(μ) is vectors · diag(1 / (values + μ)) · coordinates, after Aᴴ if A is wide.
+        self.wide = a.shape[-1] > a.shape[-2]
+        self.adjoint = adjoint = a.conj_physical().mT
+        self.values, self.vectors = spectrum(a @ adjoint if self.wide else adjoint @ a)
+        self.coordinates = product(self.vectors.mH, b if self.wide else adjoint @ b)
 
     def solve(self, ridge: Tensor) -> Tensor:
         """X(μ), with one μ for each matrix. X(0) is the solution of least norm."""
-        gains = torch.where(self.values == 0, 0, 1 / (self.values + ridge[..., None]))
-        return self.basis @ (gains[..., None] * self.coordinates)
+        gains = (self.values + ridge[..., None]).reciprocal().masked_fill(self.values == 0, 0)
+        x = product(self.vectors, gains[..., None] * self.coordinates)
+        return product(self.adjoint, x) if self.wide else x
 
     def ridge_for(self, budget: Tensor) -> Tensor:
         """The least μ at which ‖X(μ)‖² = Σ mass / (value + μ)² is within a positive `budget`.
 
         1 / ‖X(μ)‖ is concave and nearly linear, so Newton's method climbs to the root from any
-        point below it, and needs no bracket (Moré and Sorensen's trust-region step).
+        point below it (Moré and Sorensen's trust-region step). It climbs slowly past values of
+        very different sizes, so bisection first finds the root's order of magnitude.
         """
+        masses = energy(self.coordinates, -1)
+        masses = masses * self.values if self.wide else masses
         # The terms go on the first axis, where sums over a few of them are far quicker.
-        values, masses = (x.movedim(-1, 0).contiguous() for x in (self.values, self.masses))
-        null = values == 0
-        values, masses = values.masked_fill(null, torch.inf), masses.masked_fill(null, 0) / budget
-        # The terms from any one on, with their values raised to the first's, bound μ from below.
-        tails = masses.flip(0).cumsum(0).flip(0)
-        ridge = (tails.sqrt() - values).amax(0).clamp(min=0)
+        values, masses = (x.movedim(-1, 0).contiguous() for x in (self.values, masses))
+        null, largest = values == 0, values[0]
+        values, masses = torch.where(null, largest, values), masses.masked_fill(null, 0) / budget
+        above = masses.sum(0).sqrt()
+        below = (above - largest).clamp(min=0)
+        if len(values) == 1:
+            return below
+
+        # The unknown is the smallest denominator, μ + the least value.
+        least = values.amin(0)
+        gaps, shift, width = values - least, below + least, (above + least) / (below + least)
+        for _ in range(BISECTIONS):
+            trial = shift * width.sqrt_()
+            shift = torch.where((masses / (gaps + trial).square_()).sum(0) > 1, trial, shift)
         for _ in range(NEWTON_STEPS):
-            shifted = values + ridge
+            shifted = gaps + shift
             terms = masses / shifted.square()
             load, slope = terms.sum(0), (terms / shifted).sum(0)
-            ridge = torch.where(load > 1, ridge + (load.sqrt() - 1) * load / slope, ridge)
-        return ridge
+            # With power to spare the step is negative, or 0 / 0, and is not taken.
+            shift = shift.fmax(shift.addcdiv(load * load.sqrt() - load, slope))
+        return shift - least

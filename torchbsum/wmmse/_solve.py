@@ -1,7 +1,6 @@
 """Beamforming in one call."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from ..core._ledger import NON_FINITE, Stopping
 from ..core._optimizer import BlockOptimizer
 from ..core._progress import Bar
 from ..core._result import Progress
+from ..core._warnings import warn
 from ._model import Model
 from ._solution import Solution, collect
 
@@ -83,9 +83,9 @@ def solve(
         seed=seed,
         device=device,
     )
-    opt = BlockOptimizer(
-        model.blocks(), extrapolate=method == "accelerated", batch_dims=model.batch_dims
-    )
+    # Every sweep begins with a minimiser within the budgets, so nothing needs projecting.
+    blocks = [block | {"prox": None} for block in model.blocks()]
+    opt = BlockOptimizer(blocks, extrapolate=method == "accelerated", batch_dims=model.batch_dims)
     if callback is not None:
         callback = _unflattening(callback, (len(model.precoders), *model._batch))
     run = Run(
@@ -107,9 +107,7 @@ def _unflattening(callback: Callback, shape: tuple[int, ...]) -> Callback:
 def _warn_of_failures(solution: Solution) -> None:
     failed = (solution.starts._codes == NON_FINITE).all(0) | ~solution.sum_rate.isfinite()
     if count := int(failed.sum()):
-        warnings.warn(
+        warn(
             f"every start turned non-finite in {count} of {failed.numel()} problems; see `status`. "
-            "Check that power · |channel|² / noise is a plausible signal-to-noise ratio.",
-            RuntimeWarning,
-            stacklevel=3,
+            "Check that power · |channel|² / noise is a plausible signal-to-noise ratio."
         )

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from . import _arguments, _beams
-from ._network import Network, energy
+from ._matrices import energy
+from ._network import Network
 
 # No iteration gives power back to a stream that has none, so water-filling leaves each this share.
 LEAST_SHARE = 1e-9
