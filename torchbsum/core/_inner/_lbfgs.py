@@ -8,8 +8,8 @@ from ._subproblem import Sample, Subproblem, Watch
 
 MAX_ITERATIONS = 2000
 MAX_TRIALS = 60
-# Long memories are what tames ill-conditioning. They are cut to about a megabyte a member.
-LEAST_PAIRS, MOST_PAIRS, PAIR_ENTRIES = 10, 100, 2**16
+# A memory as long as the block is what tames ill-conditioning. It is cut to 4 MB a member.
+LEAST_PAIRS, PAIR_ENTRIES = 10, 2**18
 SUFFICIENT_DECREASE = 1e-4
 # Wolfe's c₂, as for conjugate gradients: nearly exact searches end a quadratic in n iterations.
 FLATNESS = 0.1
@@ -17,11 +17,11 @@ FLATNESS = 0.1
 LEAP = 1e3
 
 
-def lbfgs(problem: Subproblem) -> Sample:
+def lbfgs(problem: Subproblem, max_iterations: int = MAX_ITERATIONS) -> Sample:
     at, running = problem.start, problem.running
     inverse, watch = _InverseHessian(at.x, problem.first_step()), Watch(problem)
     watch.goes_on(at.x, at.x, at.value, norm(at.gradient))
-    for _ in range(MAX_ITERATIONS):
+    for _ in range(max_iterations):
         new = _line_search(problem, at, -inverse.times(at.gradient), running)
         move = new.x - at.x
         inverse.update(move, new.gradient - at.gradient, at.gradient)
@@ -40,7 +40,7 @@ class _InverseHessian:
 
     def __init__(self, x: Tensor, scale: Tensor) -> None:
         *batch, n = x.shape
-        self.capacity = min(max(PAIR_ENTRIES // n, LEAST_PAIRS), MOST_PAIRS)
+        self.capacity = max(min(PAIR_ENTRIES // n, 2 * n), LEAST_PAIRS)
         self.s = self.y = x.new_zeros(*batch, 0, n)
         self.r = x.new_zeros(*batch, 0, 0)
         self.scale = scale

@@ -31,7 +31,7 @@ class Sample(NamedTuple):
     gradient: Tensor  # (*batch, n)
 
     def where(self, mask: Tensor, other: "Sample") -> "Sample":
-        return Sample(*choose(mask, self, other))
+        return Sample(*choose(mask, tuple(self), tuple(other)))
 
 
 class Subproblem:

@@ -1,0 +1,1 @@
+"""Numerical tests of the conditions that the paper asks of a surrogate."""

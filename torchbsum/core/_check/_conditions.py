@@ -1,0 +1,156 @@
+"""The conditions on one block's surrogate. Each test yields a sentence for what it finds."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .._batch import Values, finite
+from .._inner._flat import dot, norm
+from .._inner._lbfgs import lbfgs
+from .._inner._splitting import accelerated
+from .._inner._subproblem import Subproblem
+from ._probe import RATIO, REFUSALS, Function, Probe, Ray
+
+# Estimates of a slope agree if they are within this share of each other.
+AGREEMENT = 0.2
+# An argmin may miss this share of the decrease on offer: its linear solves are not exact.
+SHORTFALL = {torch.float64: 1e-6, torch.float32: 1e-3}
+SEARCH_ITERATIONS = 50
+
+
+def bound(probe: Probe, *, above: bool, tight: bool) -> Iterator[str]:
+    """B1 to B3. The last two are tested on changes from y, so that no fault hides another."""
+    block = probe.block
+    loss, value = block.loss().double(), probe.bound(block.y).detach().double()
+    yield from _report(
+        ~value.isfinite(), "B1 (tightness): u(y, y) is {:.3g} where f(y) is {:.6g}", value, loss
+    )
+    noise = probe.noise(block.loss, block.y) + probe.noise(probe.bound, block.y)
+    noise = noise + probe.tol * (loss.abs() + value.abs())
+    if tight:
+        yield from _report(
+            (value - loss).abs() > noise,
+            "B1 (tightness): u(y, y) − f(y) = {:.3g}, where f(y) = {:.6g}. If u leaves out terms "
+            "that do not depend on x, pass up_to_constant=True",
+            value - loss,
+            loss,
+        )
+
+    gradient = probe.gap_gradient(block.y)
+    directions = [gradient, probe.weakest_direction(gradient)] if above else [gradient]
+    depths, distances, slopes = [], [], []
+    for ray in probe.rays(block.y, directions):
+        rise = probe.measure(block.loss, ray.points) - loss
+        gap = probe.measure(probe.bound, ray.points) - value - rise
+        # Further out, the terms that cancel in a formula grow with the square of the distance.
+        error = noise * (1 + ray.reach / probe.length) ** 2 + 2 * probe.tol * rise.abs()
+        depths.append((-gap).where(-gap > error, 0))
+        distances.append(norm(ray.moves))
+        slopes.append(_slope(ray, gap, error, gradient))
+    if above:
+        depth, where = torch.cat(depths).max(0)
+        yield from _report(
+            depth > 0,
+            "B2 (upper bound): u lies {:.3g} below f, at a distance of {:.3g} from y",
+            depth,
+            torch.cat(distances).gather(0, where[None])[0],
+        )
+    slope = torch.stack(slopes).abs().amax(0)
+    yield from _report(
+        slope > 0, "B3 (derivative): the slopes of u and f at y differ by {:.3g}", slope
+    )
+
+
+def usable(probe: Probe, x: Values) -> Iterator[str]:
+    """The argmin's result is a point of the block's set."""
+    block = probe.block
+    yield from _report(~finite(x, block.batch_dims), "argmin: it returned NaN or infinity")
+    if block.has_prox:
+        vector = probe.flat.vector(x)
+        yield from _report(
+            torch.as_tensor(block.penalty(x)).isinf(),
+            "argmin: its result lies {:.3g} outside the set that the block's prox allows",
+            norm(probe.flat.vector(probe.feasible(vector)) - vector),
+        )
+
+
+def minimises(probe: Probe, x: Values, *, exactly: bool) -> Iterator[str]:
+    """No feasible point is lower than x, or, if not `exactly`, at least y is not."""
+    block, height = probe.block, _penalised(probe, probe.bound)
+    rivals = [probe.measure(height, [block.y])]
+    if exactly:
+        rivals += [probe.measure(height, ray.points) for ray in probe.rays(x, [])]
+        with suppress(*REFUSALS):
+            problem = Subproblem(block, partial(probe.surrogate._value_and_gradient, block), x)
+            end = (accelerated if block.has_prox else lbfgs)(problem, SEARCH_ITERATIONS)
+            rivals.append(probe.measure(height, [probe.flat.values(end.x)]))
+    level, heights = height(x).detach().double(), torch.cat(rivals)
+    lowest = heights.nan_to_num(torch.inf).amin(0)
+    error = probe.noise(height, x) + probe.tol * (level.abs() + heights[0].abs())
+    error = error + SHORTFALL.get(probe.flat.dtype, 0.1) * (heights[0] - lowest)
+    yield from _report(
+        (level - lowest > error) | ~level.isfinite() & heights[0].isfinite(),
+        "argmin: it does not minimise u plus the block's penalty, which is {:.3g} lower at another "
+        "point. If argmin keeps to a constraint, give that as the block's prox",
+        level - lowest,
+    )
+
+
+def descends(probe: Probe, x: Values, *, at_once: bool) -> Iterator[str]:
+    """All that can be asked without u: the objective falls at x, or at least on the way there."""
+    block, objective = probe.block, _penalised(probe, probe.block.loss)
+    start = objective(block.y).double()
+    error = probe.noise(objective, block.y) + 2 * probe.tol * start.abs()
+    if at_once:
+        rise = objective(x).double() - start
+        text = "argmin: it raises the objective by {:.3g}, so it does not minimise an upper bound"
+        yield from _report(~(rise <= error + probe.noise(objective, x)), text, rise)
+    elif probe.move.any():
+        ray = probe.ray(block.y, probe.move)
+        rise = probe.measure(objective, ray.points) - start
+        slope = _limit(rise / ray.reach, error / ray.reach)
+        yield from _report(slope > 0, "argmin: it leads uphill, at a slope of {:.3g}", slope)
+
+
+def _penalised(probe: Probe, function: Function) -> Function:
+    return lambda x: function(x) + probe.block.penalty(x)
+
+
+def _slope(ray: Ray, gap: Tensor, error: Tensor, gradient: Tensor) -> Tensor:
+    """The one-sided derivative of the gap along a ray, or 0 where it is not certain.
+
+    Difference quotients see through kinks, which mislead autograd. With their first-order error
+    removed they show smaller slopes, but are then believed only if autograd bears them out.
+    """
+    quotients, error = gap / ray.reach, error / ray.reach
+    plain = _limit(quotients, error)
+    refined = (RATIO * quotients[1:] - quotients[:-1]) / (RATIO - 1)
+    expected = (dot(gradient, ray.moves) / ray.reach)[1:]
+    confirmed = (refined - expected).abs() <= AGREEMENT * expected.abs()
+    return plain.where(plain != 0, _limit(refined, 2 * error[1:], confirmed))
+
+
+def _limit(estimates: Tensor, error: Tensor, believed: Tensor | bool = True) -> Tensor:
+    """The value, above its error, that three estimates in a row share and no later one denies."""
+    limit = torch.zeros_like(estimates[0])
+    candidates = (estimates.abs() > error) & believed
+    for k in range(2, len(estimates)):
+        off = (estimates - estimates[k]).abs() - AGREEMENT * estimates[k].abs()
+        settled = (off[k - 2 : k] <= 0).all(0) & ~(off[k:] > error[k:]).any(0)
+        limit = estimates[k].where(candidates[k] & settled, limit)
+    return limit
+
+
+def _report(wrong: Tensor, text: str, *figures: Tensor) -> Iterator[str]:
+    """Fill in the figures of the member whose first figure is largest among the wrong ones."""
+    if wrong.any():
+        size = figures[0].abs().nan_to_num(torch.inf) if figures else wrong.double()
+        worst = size.where(wrong, -1).argmax()
+        sentence, _, advice = text.format(*(f.flatten()[worst] for f in figures)).partition(". ")
+        if wrong.ndim:
+            member = ", ".join(str(int(i)) for i in torch.unravel_index(worst, wrong.shape))
+            sentence += f" (member {member}; {int(wrong.sum())} of {wrong.numel()} fail)"
+        yield f"{sentence}. {advice}." if advice else f"{sentence}."

@@ -1,0 +1,121 @@
+"""Values of the loss and of a bound at feasible points around a block's current value."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._batch import Values, choose, finite
+from .._block import Block
+from .._inner._flat import Flat, apply, norm, unit
+from .._inner._krylov import explore
+from .._surrogate import Surrogate
+
+# A ray is sampled from this many lengths out, each point this many times nearer than the last.
+FARTHEST = RATIO = 3.0
+# A long sum errs by several roundings, and a measured noise is the largest of only a few draws.
+ROUNDINGS, NOISE_DRAWS, NOISE_MARGIN = 32, 4, 8
+KRYLOV_RANK = 30
+# What users' code raises at a point outside its domain, or when it cannot be differentiated.
+REFUSALS = (ArithmeticError, RuntimeError, ValueError)
+
+Function = Callable[[Values], Tensor]
+
+
+class Ray(NamedTuple):
+    """Points that close in on a centre, each `RATIO` times nearer than the last."""
+
+    points: list[Values]
+    moves: Tensor  # (points, *batch, n), from the centre
+    reach: Tensor  # (points, *batch): the length of each move before it was made feasible
+
+
+class Probe:
+    """Samples one block whose surrogate is prepared. All results are in float64."""
+
+    def __init__(
+        self, block: Block, surrogate: Surrogate, argmin: Values | None, tol: float
+    ) -> None:
+        self.block, self.surrogate, self.flat = block, surrogate, Flat(block)
+        self.bound: Function = partial(surrogate._value, block)
+        self.y = self.flat.vector(block.y)
+        dtypes = [self.flat.dtype, block.loss().dtype]
+        self.eps = max(torch.finfo(dtype).eps for dtype in dtypes if dtype.is_floating_point)
+        self.tol = max(tol, ROUNDINGS * self.eps)
+        """The share of a value that may be put down to rounding."""
+        self.move = (self.flat.vector(argmin or block.y) - self.y).nan_to_num(0, 0, 0)
+        length = torch.maximum(norm(self.y), norm(self.move))
+        self.length = length.where(length > 0, 1)
+        """Each member's own scale of distance."""
+        self._random = np.random.default_rng(0)
+
+    def measure(self, function: Function, points: Iterable[Values]) -> Tensor:
+        """(points, *batch). NaN wherever the function is not finite, or refuses the point."""
+        rows = []
+        for x in points:
+            try:
+                rows.append(function(x).detach().double().nan_to_num(*[torch.nan] * 3))
+            except REFUSALS:
+                rows.append(torch.full_like(self.length, torch.nan))
+        return torch.stack(rows)
+
+    def noise(self, function: Function, centre: Values) -> Tensor:
+        """The rounding error of a function near a point, seen in its second differences.
+
+        A formula that cancels errs by far more than the size of its result suggests.
+        """
+        x, (level,) = self.flat.vector(centre), self.measure(function, [centre])
+        spread = self.eps ** (2 / 3) * (x.abs() + self.eps ** (1 / 6) * self.length[..., None])
+        noise = torch.zeros_like(level)
+        for _ in range(NOISE_DRAWS):
+            nudge = spread * self.random()
+            ends = self.measure(function, [self.feasible(x + nudge), self.feasible(x - nudge)])
+            noise = noise.fmax((ends - level).sum(0).abs())
+        return NOISE_MARGIN * noise
+
+    def ray(self, centre: Values, direction: Tensor) -> Ray:
+        x, direction = self.flat.vector(centre), unit(direction.nan_to_num(0, 0, 0))
+        count = math.ceil(math.log(FARTHEST / self.eps ** (2 / 3), RATIO))
+        reach = torch.stack([self.length * FARTHEST / RATIO**k for k in range(count)])
+        points = [self.feasible(x + r[..., None] * direction) for r in reach]
+        return Ray(points, torch.stack([self.flat.vector(point) for point in points]) - x, reach)
+
+    def rays(self, centre: Values, directions: list[Tensor]) -> Iterator[Ray]:
+        """Both ways along these directions, along the move to the argmin, and at random."""
+        # Moves in proportion to each entry stay inside a domain such as x > 0.
+        proportional = self.flat.vector(centre) * self.random()
+        for direction in (*directions, self.move, self.random(), self.random(), proportional):
+            if direction.nan_to_num(0).any():
+                yield self.ray(centre, direction)
+                yield self.ray(centre, -direction)
+
+    def random(self) -> Tensor:
+        return torch.from_numpy(self._random.standard_normal(self.y.shape)).to(self.y.device)
+
+    def feasible(self, x: Tensor) -> Values:
+        values = self.flat.values(x)
+        return self.block.prox(choose(finite(values, x.ndim - 1), values, self.block.y), 0.0)
+
+    def gap_gradient(self, x: Values) -> Tensor:
+        """The gradient of u − f by autograd, or NaN if either has none."""
+        try:
+            bound = self.surrogate._value_and_gradient(self.block, x)[1]
+            return self.flat.vector(bound) - self.flat.vector(self.block.loss_and_gradient(x)[1])
+        except REFUSALS:
+            return torch.full_like(self.y, torch.nan)
+
+    def weakest_direction(self, gap_gradient: Tensor) -> Tensor:
+        """Where u − f curves downward most. In many dimensions no random direction finds it."""
+        step = (self.eps ** (1 / 3) * self.length)[..., None]
+
+        def times(v: Tensor) -> Tensor:
+            change = self.gap_gradient(self.flat.values(self.y + step * v)) - gap_gradient
+            return change.nan_to_num(0, 0, 0)
+
+        basis, products = explore(times, self.random(), KRYLOV_RANK)
+        curvature = (basis @ products.mT).nan_to_num(0, 0, 0)
+        return apply(basis.mT, torch.linalg.eigh(curvature + curvature.mT)[1][..., 0])
