@@ -1,5 +1,6 @@
 """Users' arrays as tensors, without a copy wherever torch can address their memory."""
 
+import sys
 from types import SimpleNamespace
 from typing import Any
 
@@ -10,6 +11,12 @@ from torch import Tensor
 Array = Tensor | np.ndarray
 
 
+def is_distributed(value: Any) -> bool:
+    """Whether `value` is a DTensor. Its module is slow to import, and loaded if there is one."""
+    module = sys.modules.get("torch.distributed.tensor")
+    return module is not None and isinstance(value, module.DTensor)
+
+
 def as_array(name: str, value: Any) -> Array:
     """A detached tensor that shares `value`'s memory, or else a NumPy array. Never write to it.
 
@@ -17,6 +24,11 @@ def as_array(name: str, value: Any) -> Array:
     extended precision.
     """
     if isinstance(value, Tensor):
+        if is_distributed(value):
+            raise TypeError(
+                f"{name} is a DTensor, which only cp.decompose takes, as x and its mask; "
+                "pass its full_tensor() or to_local()"
+            )
         return value.detach()
     try:
         array = np.asarray(value)

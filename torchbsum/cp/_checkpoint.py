@@ -43,11 +43,11 @@ class Checkpoint:
         init = self.options["init"]
         return "random" if self.saved and isinstance(init, str) and init == "svd" else init
 
-    def runner(self, model: Model) -> Callable[..., Run]:
+    def runner(self, model: Model, kind: "Callable[..., _Run] | None" = None) -> Callable[..., Run]:
         """Stands in for `Run`: the run is saved here, and begins where the file left off."""
-        return functools.partial(self._run, model)
+        return functools.partial(self._run, model, kind or _Run)
 
-    def _run(self, model: Model, *args: Any, **options: Any) -> Run:
+    def _run(self, model: Model, kind: "Callable[..., _Run]", *args: Any, **options: Any) -> Run:
         data = model._whole
         given = self.options | {
             "n_starts": len(model.factors[0]),
@@ -60,7 +60,7 @@ class Checkpoint:
         if self.saved is not None:
             self._check_call(self.saved["call"])
         self.checksum = data.checksum()
-        run = _Run(*args, save=self._save, **options)
+        run = kind(*args, save=self._save, **options)
         run.model = model
         if self.saved is not None:
             self._check_run(self.saved, run.ledger.stopping.max_iter)

@@ -7,12 +7,14 @@ from typing import Any
 import torch
 
 from ..core import _arguments
+from ..core._arrays import is_distributed
 from ..core._driver import Callback, Run
 from ..core._ledger import Stopping
 from ..core._optimizer import BlockOptimizer
 from ..core._progress import Bar
 from ._checkpoint import Checkpoint
 from ._collect import best_of, collect, warn_of_trouble
+from ._data._open import Share
 from ._fit import Fit
 from ._model import Model
 
@@ -47,6 +49,7 @@ def decompose(
 
     Args:
         x: A tensor or array of order 2 or more, real or complex. NaN marks a missing entry.
+            It may be sparse, or a DTensor that all ranks of its mesh pass at once.
         n_starts: How many starts to run, as one batch. The best is returned.
         method: "accelerated", or one of the paper's "als", "proximal", "adaptive", "mbi" and
             "misum". `lambda0` and `lambda1` override the proximal weight λ₀ + λ₁ · error.
@@ -73,6 +76,11 @@ def decompose(
     Returns:
         The best start, with all of them in its `starts`. Ctrl-C returns the best so far.
     """
+    if is_distributed(x):
+        arguments = dict(locals())
+        from ._distributed import across_ranks  # only now, since torch's DTensor is slow to import
+
+        return across_ranks(decompose, **arguments)
     stopping, bar = stopping_rule(max_iter, tol, target_error), Bar(progress, "error")
     _arguments.function("callback", callback)
     file = None
@@ -98,7 +106,8 @@ def decompose(
     )
     if model._method.relative and not isinstance(init, str) and max_iter:
         model._rescale()
-    run = run_of(model, stopping(model), bar, callback, file)
+    engine = x.engine(model, file) if isinstance(x, Share) else None
+    run = run_of(model, stopping(model), bar, callback, file, engine)
     fit = best_of(*collect(model, run.finish()))
     warn_of_trouble(fit, len(model._modes.free))
     return fit
@@ -120,6 +129,7 @@ def run_of(
     bar: Bar,
     callback: Callback | None = None,
     file: Checkpoint | None = None,
+    engine: Callable[..., Run] | None = None,
 ) -> Run:
     """The engine's run of a model by its method."""
     method, wave = model._method, model._budget.wave
@@ -129,7 +139,7 @@ def run_of(
         extrapolate=method.extrapolate,
         batch_dims=model.batch_dims,
     )
-    return (Run if file is None else file.runner(model))(
+    return (engine or (Run if file is None else file.runner(model)))(
         opt,
         model.loss,
         stopping,

@@ -1,7 +1,8 @@
 """From the user's `x` and `mask` to a data layout. No value of `x` is read here."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,8 +19,19 @@ from ._slabs import MIN_COPY_BYTES, Slabs, boxes, extent
 from ._sparse import Sparse
 
 
+class Share(NamedTuple):
+    """One rank's part in a distributed call. It stands in for `x`."""
+
+    data: Data
+    batch: tuple[int, ...]
+    engine: Callable[..., Any]
+    """Given the model and the checkpoint, what stands in for the driver's `Run`."""
+
+
 def open_data(x: Any, mask: Any, batch_dims: Any, device: Any) -> tuple[Data, tuple[int, ...]]:
     """The layout of `x`, not yet surveyed, and the shape of its batch."""
+    if isinstance(x, Share):
+        return x.data, x.batch
     if is_sparse(x):
         return _open_sparse(x, mask, batch_dims, device), ()
     masks = []

@@ -1,0 +1,170 @@
+"""A dense tensor that is cut along one mode, with one shard on each rank."""
+
+import copy
+import math
+import zlib
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import replace
+from typing import Self, TypeVar
+
+import torch
+from torch import Tensor
+
+from ._dense import Dense
+from ._factors import Factors
+from ._interface import Data, Equations, Workload
+from ._masked import Masked
+from ._range import double
+from ._slabs import Slabs
+from ._team import Team
+
+T = TypeVar("T")
+
+
+class Sharded(Data):
+    """Every rank holds whole factors. The loss is a sum over the shards, and so are its equations.
+
+    Args:
+        shard: This rank's slices. If it has none, one slice of zeros stands in, and meets a row
+            of zeros in the factor: it adds nothing, in the shapes that the other ranks expect.
+        mode: The mode that is cut.
+        lengths: The number of slices on each rank.
+    """
+
+    def __init__(self, shard: Dense, mode: int, lengths: Sequence[int], team: Team) -> None:
+        self.shard, self.mode, self.team = shard, mode, team
+        self.first, self.length = sum(lengths[: team.position]), lengths[team.position]
+        self.shape = (*shard.shape[:mode], sum(lengths), *shard.shape[mode + 1 :])
+        self.tensors, self.dtype, self.device = shard.tensors, shard.dtype, shard.device
+        self.stored_bytes = shard.stored_bytes
+        blank = torch.zeros((), device="cpu").expand(self.tensors, *self.shape)
+        self.outline = Masked(Slabs(blank, self.dtype, self.device), range(len(self.shape)))
+        """The whole tensor without its values, for what has to be decided as one process would."""
+
+    def surveyed(self, limit: int) -> Data:
+        slabs = self.shard.stored
+        has_nan = any(slabs.read(box).isnan().any() for box in slabs.scan(limit))
+        has_nan, minus_limit = self.team.vote(int(has_nan), -limit)
+        slabs, self.common_limit = replace(slabs, nan_is_missing=bool(has_nan)), -minus_limit
+        self._survey(slabs, limit)
+        if self.team.vote(int(self.shard.dtype != self.dtype))[0]:  # a shard in extreme units
+            self.dtype = double(self.dtype)
+            self._survey(replace(slabs, dtype=self.dtype), limit)
+        self.squared_norm = self.team.sum(self.shard.squared_norm.clone())
+        if isinstance(self.shard, Masked) and self.shard.counts is not None:
+            genuine = self.length > 0
+            self.outline.counts = counts = [
+                self.team.sum(self._placed(count, 1) if k == self.mode else count * genuine)
+                for k, count in enumerate(self.shard.counts)
+            ]
+            self.outline._judge_counts(counts)
+        return self
+
+    def cost(self, work: Workload) -> float:
+        return self.shard.cost(work)
+
+    def prepare(self, work: Workload) -> None:
+        self.shard.prepare(work)
+
+    def equations(self, factors: Factors, mode: int) -> Equations:
+        rows = _ShardFactors(factors, self._cut(factors.params))
+        gram, rhs, constant = self.shard.equations(rows, mode)
+        members, length = len(factors.matrix(mode)), self.shard.shape[mode]
+        # ‖x‖² is known in double precision. Only what imputation adds to it has to travel.
+        added = constant.view(-1, self.tensors) - self.shard.squared_norm
+        if mode != self.mode:
+            gram, rhs, added = self._sums(rhs.dtype, gram, rhs, added)
+        elif self.outline.counts is None or self.depends_on_own_factor():
+            rhs, added = self._sums(rhs.dtype, self._placed(rhs, 2), added)
+        else:  # each row has its own Gram matrix
+            parts = (self._placed(x.unflatten(0, (members, length)), 1) for x in (gram, rhs))
+            gram, rhs, added = self._sums(rhs.dtype, *(x.flatten(0, 1) for x in parts), added)
+        return Equations(gram, rhs, (self.squared_norm + added.real).flatten())
+
+    def residual(self, factors: Sequence[Tensor]) -> Tensor:
+        return self.team.sum(self.shard.residual(self._cut(factors)))
+
+    def unfolding_gram(self, mode: int, basis: Tensor | None) -> Tensor:
+        if basis is not None:  # where ranks round differently, a QR may differ in its signs
+            (basis,) = self.team.first([basis])
+        if mode != self.mode:
+            return self.team.sum(self.shard.unfolding_gram(mode, basis))
+        # Rows on different ranks have to meet, so Xᴴ · basis travels, some columns at a time.
+        shard, width = self.shard, self.shape[mode] if basis is None else basis.shape[-1]
+        total = self.squared_norm.new_zeros(self.tensors, shard.shape[mode], width).to(self.dtype)
+        for box in self.outline.stored.scan(self.common_limit, whole=mode + 1):
+            own = [slice(None) if k == mode else box[k + 1] for k in shard.modes]
+            x = shard.values.read((box[0], *own))
+            others = (shard.axis(k) for k in range(len(self.shape)) if k != mode)
+            x = x.permute(0, shard.axis(mode), *others).flatten(2)
+            image = self._placed(x.mH, 2) if basis is None else x.mH @ self._rows(basis[box[0]])
+            total[box[0]].baddbmm_(x, self.team.sum(image))
+        return self.team.sum(self._placed(total, 1))
+
+    def checksum(self) -> int:
+        return zlib.crc32(str(self.team.gather(self.shard.checksum())).encode())
+
+    def depends_on_own_factor(self) -> bool:
+        return self.shard.depends_on_own_factor()
+
+    def select(self, tensors: Tensor) -> Self:
+        part = copy.copy(self)
+        part.tensors, part.shard = len(tensors), self.shard.select(tensors)
+        part.squared_norm = self.squared_norm[tensors.to(self.device)]
+        return part
+
+    def observed_rows(self, mode: int) -> Tensor | None:
+        return None if self.outline.counts is None else self.outline.observed_rows(mode)
+
+    def _survey(self, slabs: Slabs, limit: int) -> None:
+        modes = self.shard.modes
+        self.shard = (
+            _MaskedShard(slabs, modes, self.outline) if slabs.has_holes else Dense(slabs, modes)
+        )
+        self.shard.surveyed(limit)
+
+    def _rows(self, factor: Tensor) -> Tensor:
+        """(..., I, R) → the rows of this shard."""
+        if self.length:
+            return factor.narrow(-2, self.first, self.length)
+        return torch.zeros_like(factor[..., :1, :])
+
+    def _cut(self, factors: Sequence[Tensor]) -> list[Tensor]:
+        return [self._rows(f) if k == self.mode else f for k, f in enumerate(factors)]
+
+    def _placed(self, x: Tensor, axis: int) -> Tensor:
+        """This shard's rows along `axis`, among zeros for those of the others."""
+        whole = x.new_zeros(*x.shape[:axis], self.shape[self.mode], *x.shape[axis + 1 :])
+        whole.narrow(axis, self.first, self.length).copy_(x.narrow(axis, 0, self.length))
+        return whole
+
+    def _sums(self, dtype: torch.dtype, *parts: Tensor) -> list[Tensor]:
+        """Each part summed over the ranks, all in one message."""
+        total = self.team.sum(torch.cat([part.flatten().to(dtype) for part in parts]))
+        pieces = total.split([part.numel() for part in parts])
+        return [piece.view(part.shape) for piece, part in zip(pieces, parts, strict=True)]
+
+
+class _MaskedShard(Masked):
+    """Leaves it to the whole tensor whether enough is observed, and which bound to use."""
+
+    def __init__(self, slabs: Slabs, modes: Sequence[int], whole: Masked) -> None:
+        super().__init__(slabs, modes)
+        self.whole = whole
+
+    def _judge_counts(self, counts: list[Tensor]) -> None:
+        self.missing = math.prod(self.stored.shape) - int(counts[0].sum())
+
+    def _imputes(self, work: Workload) -> bool:
+        return self.whole._imputes(work)
+
+
+class _ShardFactors(Factors):
+    """Factors cut to a shard. What is computed from them lasts until the whole ones move."""
+
+    def __init__(self, whole: Factors, params: Sequence[Tensor]) -> None:
+        vars(self).update(vars(whole), params=params)
+        self.whole = whole
+
+    def remember(self, key: Hashable, modes: Iterable[int], compute: Callable[[], T]) -> T:
+        return self.whole.remember(key, modes, compute)

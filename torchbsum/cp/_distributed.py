@@ -1,0 +1,150 @@
+"""`decompose` of a DTensor: each rank makes the ordinary call on its share of the work."""
+
+import functools
+import math
+import secrets
+from collections.abc import Callable
+from dataclasses import fields, replace
+from typing import Any
+
+from torch import Tensor
+from torch.distributed.tensor import DTensor, Replicate, Shard
+
+from ..core._driver import Run
+from ._checkpoint import Checkpoint, _label
+from ._data._dense import Dense
+from ._data._open import Share, _check_shape, _open_mask, open_data
+from ._data._sharded import Sharded
+from ._data._team import Team
+from ._fit import Fit
+from ._lockstep import CheckpointedShardedRun, ReplicatedRun, ShardedRun
+from ._model import Model
+
+# The arguments in which ranks may differ. Of `mask` and `checkpoint`, all have one or none has.
+LOCAL = ("device", "memory_limit", "progress", "callback", "mask", "checkpoint")
+# Copies of a tensor have the same squared norm, up to the order of a sum in double precision.
+SAME_NORM = 1e-10
+
+
+def across_ranks(decompose: Callable[..., Fit], x: DTensor, **options: Any) -> Fit:
+    mesh = x.device_mesh
+    if mesh.ndim != 1 or mesh.get_coordinate() is None:
+        raise ValueError(
+            f"x must lie on a one-dimensional device mesh that includes this rank, got {mesh}"
+        )
+    team = Team(mesh)
+    with team.together():
+        labels = {f"{name}=": _label(value) for name, value in options.items() if name not in LOCAL}
+        for name in ("mask", "checkpoint"):
+            labels[f"{name}="] = "None" if options[name] is None else "given"
+        labels |= {"x.dtype": str(x.dtype), "x.placements": str(x.placements)}
+        team.agree(labels, "make the same call on every rank")
+        team.agree(
+            {"x.shape": str(tuple(x.shape))},
+            "for uneven shards, give DTensor.from_local the whole tensor's shape= and stride=",
+        )
+        share = (_replicated if x.placements == (Replicate(),) else _sharded)(x, team, options)
+        own = {"mask": None, "progress": False if team.position else options["progress"]}
+        if options["seed"] is None:
+            own["seed"] = team.gather(secrets.randbits(63))[0]
+        return _of_first_rank(decompose(share, **options | own), team)
+
+
+def _replicated(x: DTensor, team: Team, options: dict[str, Any]) -> Share:
+    if options["checkpoint"] is not None:
+        raise ValueError(
+            "checkpoint= needs x to be sharded, not replicated; "
+            "pass x.redistribute(placements=[Shard(0)]), or drop checkpoint="
+        )
+    mask = _whole_mask(options["mask"])
+    data, batch = open_data(_local(x), mask, options["batch_dims"], options["device"])
+
+    def engine(model: Model, file: None) -> Callable[..., Run]:
+        norms = team.gather(float(model._whole.squared_norm.sum()))
+        if not math.isclose(min(norms), max(norms), rel_tol=SAME_NORM):
+            raise ValueError(
+                f"x is replicated, but x or mask differs between ranks (squared norms from "
+                f"{min(norms):.12g} to {max(norms):.12g}); give every rank the same data"
+            )
+        return functools.partial(ReplicatedRun, team=team)
+
+    return Share(data, batch, engine)
+
+
+def _sharded(x: DTensor, team: Team, options: dict[str, Any]) -> Share:
+    shape, (placement,), local = tuple(x.shape), x.placements, _local(x)
+    batch_dims = _check_shape(shape, options["batch_dims"])
+    if type(placement) is not Shard or placement.dim % x.ndim < batch_dims:
+        raise ValueError(
+            f"x must be replicated, or sharded along a mode (axes {batch_dims} to {x.ndim - 1}), "
+            f"got {placement!r}; use x.redistribute(placements=[Shard({batch_dims})])"
+        )
+    axis = placement.dim % x.ndim
+    shapes = team.gather(local.shape)
+    lengths = [own[axis] if math.prod(own) else 0 for own in shapes]
+    expected = (*shape[:axis], lengths[team.position], *shape[axis + 1 :])
+    if sum(lengths) != shape[axis] or (local.numel() and local.shape != expected):
+        raise ValueError(
+            f"x has shape {shape}, which shards of shapes {', '.join(map(str, shapes))} do not "
+            f"make up along axis {axis}; give DTensor.from_local the right shape= and stride="
+        )
+    mask = _cut_mask(options["mask"], shape, axis, lengths, team)
+    if not local.numel():
+        local = local.new_zeros(()).expand(*shape[:axis], 1, *shape[axis + 1 :])
+        mask = None if mask is None else True
+    shard, batch = open_data(local, mask, batch_dims, options["device"])
+    assert isinstance(shard, Dense)
+
+    def engine(model: Model, file: Checkpoint | None) -> Callable[..., Run]:
+        if file is None:
+            return functools.partial(ShardedRun, team=team)
+        steps = "absent" if file.saved is None else _label(file.saved["run"]["history"])
+        team.agree({"the checkpoint": steps}, "put it on a file system that all ranks share")
+        file.options["seed"] = options["seed"]  # as given, not as drawn for this call
+        return file.runner(model, functools.partial(CheckpointedShardedRun, team=team))
+
+    return Share(Sharded(shard, axis - batch_dims, lengths, team), batch, engine)
+
+
+def _cut_mask(mask: Any, shape: tuple[int, ...], axis: int, lengths: list[int], team: Team) -> Any:
+    """The part of the mask that lies over this rank's shard."""
+    if mask is None:
+        return None
+    along = axis - len(shape)  # counted from the end, since a mask may lack leading axes
+    if isinstance(mask, DTensor) and mask.placements == (Shard(mask.ndim + along),):
+        mask = _local(mask)
+        if (mask.shape[along] if mask.numel() else 0) != lengths[team.position]:
+            raise ValueError(
+                f"mask has a shard of shape {tuple(mask.shape)}, and x has "
+                f"{lengths[team.position]} slices here; shard both alike"
+            )
+        return mask
+    first = sum(lengths[: team.position])
+    own = slice(first, first + lengths[team.position])
+    return _open_mask(_whole_mask(mask), shape)[(*[slice(None)] * axis, own)]
+
+
+def _whole_mask(mask: Any) -> Any:
+    if not isinstance(mask, DTensor):
+        return mask
+    if not all(placement.is_replicate() for placement in mask.placements):
+        raise ValueError(f"mask must be replicated, or sharded like x; got {mask.placements}")
+    return _local(mask)
+
+
+def _local(x: DTensor) -> Tensor:
+    """A plain tensor, also while the exchange that produces it is under way."""
+    local = x.to_local()
+    return (local.wait() if hasattr(local, "wait") else local).detach()
+
+
+def _of_first_rank(fit: Fit, team: Team) -> Fit:
+    """Starts often tie, and a last digit would then have ranks pick different ones."""
+    names = [field.name for field in fields(fit) if isinstance(getattr(fit, field.name), Tensor)]
+    tensors = team.first([*(getattr(fit, name) for name in names), *fit.factors])
+    return replace(
+        fit,
+        **dict(zip(names, tensors, strict=False)),  # type: ignore[arg-type]
+        factors=tensors[len(names) :],
+        starts=None if fit.starts is None else _of_first_rank(fit.starts, team),
+    )
