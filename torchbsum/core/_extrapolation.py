@@ -10,11 +10,11 @@ from ._point import Point
 
 # Chosen for the fewest sweeps over eleven CP problems: real, collinear, noisy and over-factored.
 FIRST_WEIGHT = 0.3
-INCREMENT = 0.1
+INCREMENT = 0.15
 SHRINKAGE = 0.5
-MAX_WEIGHT = 1.0
+MAX_WEIGHT = 0.95  # at 1, a drift along which the objective is flat would never die out
 # Where each decrease is under this share of the last, plain steps converge faster than momentum.
-FAST_RATE = 0.1
+FAST_RATE = 0.15
 
 WEIGHT, DECREASE, PLAIN = (f"extrapolation/{key}" for key in ("weight", "decrease", "plain"))
 
@@ -49,7 +49,9 @@ def extrapolated(step: Callable[[], None], point: Point, memory: Memory) -> None
         weight = torch.where(slow, (weight + INCREMENT).clamp_(max=MAX_WEIGHT), weight * SHRINKAGE)
         plain = ~keep
     else:
+        memory[WEIGHT] = base[0].real.new_full(point.batch, MAX_WEIGHT)  # for over-relaxation
         step()
+        base = [point.values[i] for i in free]  # the way from the start says little of the way on
         weight = torch.full_like(point.loss(), FIRST_WEIGHT)
         decrease, plain = torch.zeros_like(weight), torch.zeros_like(weight, dtype=torch.bool)
     memory.update(zip(keys, base, strict=True))

@@ -36,8 +36,8 @@ class FactorBound(Surrogate):
 
     def __init__(self, model: "Model", mode: int) -> None:
         self._problem, self.mode = model, mode
-        # The sweep ends on an exact solve, which undoes any drift in the factors' scales.
-        if mode != model._modes.free[-1] and mode not in model._modes.proxes:
+        # With one free mode the bound's minimiser cannot be bettered.
+        if len(model._modes.free) > 1 and mode not in model._modes.proxes:
             self._overshoot = OVERSHOOT
 
     def __repr__(self) -> str:
