@@ -1,6 +1,8 @@
 """Scans over ranks: the fits, their grouping, held-out entries and bad input."""
 
+import runpy
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -100,7 +102,7 @@ def test_a_long_mode_keeps_its_constraint_and_its_holes():
 
 def test_the_evidence_points_to_the_true_rank(device):
     x = low_rank((12, 11, 10), 3, noise=0.3)
-    scan = cp.scan_ranks(x, range(1, 7), n_starts=4, holdout=0.2, seed=0, tol=1e-6, device=device)
+    scan = cp.scan_ranks(x, range(1, 7), n_starts=4, holdout=0.2, seed=0, tol=1e-5, device=device)
     assert scan.ranks[scan.holdout_error.argmin()] == 3
     assert (scan.error.diff() < 0).all()
     assert scan.agreement[2] > 0.99 > 0.9 > scan.agreement[5]
@@ -130,8 +132,10 @@ def test_the_holdout_error_is_that_of_a_fit_that_never_saw_the_entries(holes, de
 
 def test_holdout_leaves_every_slice_an_entry():
     """An emptied slice would warn, and its entries could only be predicted as 0."""
-    scan = cp.scan_ranks(np.ones((40, 2, 2)), [1], n_starts=2, holdout=0.7, seed=0)
-    assert scan.holdout_error.item() < 1e-4
+    x = np.ones((40, 2, 2))
+    x[5, 1:] = np.nan
+    kept = _scan.training_mask(job(x, [1]).data, 0.7, np.random.default_rng(0), 2**20).numpy()
+    assert kept.any((1, 2)).all() and kept.mean() < 0.6 and not kept[5, 1:].any()
 
 
 def test_degenerate_ranks_are_flagged_in_one_warning(device):
@@ -147,7 +151,7 @@ def test_degenerate_ranks_are_flagged_in_one_warning(device):
 
 def test_ctrl_c_returns_the_ranks_begun(monkeypatch):
     def update(bar, done, *_):
-        if bar.label.startswith("rank 2") and done == 2:
+        if bar.label.startswith("fit rank 2") and done == 2:
             raise KeyboardInterrupt
 
     monkeypatch.setattr(Bar, "update", update)
@@ -159,9 +163,48 @@ def test_ctrl_c_returns_the_ranks_begun(monkeypatch):
     assert repr(scan).endswith("interrupted")
 
 
-def test_progress_names_the_ranks(capsys):
+def test_each_batch_of_ranks_shows_a_bar(capsys):
     cp.scan_ranks(X, [1, 2], max_iter=3, constraints=prox.Box(0.1, 9.0), progress=True)
     assert capsys.readouterr().err.count("1/3") >= 2
+
+
+def test_a_checkpointed_scan_resumes_to_the_unbroken_result(tmp_path, device, monkeypatch):
+    options = {"n_starts": 2, "seed": 0, "tol": 0, "holdout": 0.2, "device": device}
+    unbroken = cp.scan_ranks(X, [1, 3], max_iter=8, **options)
+    options["checkpoint"] = tmp_path / "scan"
+    cp.scan_ranks(X, [1, 3], max_iter=5, **options)
+    steps = []
+    monkeypatch.setattr(Bar, "update", lambda bar, done, *_: steps.append(done))
+    resumed = cp.scan_ranks(X, [1, 3], max_iter=8, **options)
+    assert steps == [6, 7, 8] * 2
+    torch.testing.assert_close(resumed[3].starts.factors, unbroken[3].starts.factors)
+    torch.testing.assert_close(resumed.holdout_error, unbroken.holdout_error)
+    with pytest.raises(ValueError, match=r"ranks=\[1, 3\], not \[1, 2, 3\]"):
+        cp.scan_ranks(X, [1, 2, 3], **options)
+    with pytest.raises(ValueError, match="needs a seed"):
+        cp.scan_ranks(X, [1, 3], **options | {"seed": None})
+    with pytest.raises(OSError, match="give a new or existing directory"):
+        cp.scan_ranks(X, [1, 3], checkpoint=__file__)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_a_sparse_scan_equals_the_dense_one(is_complex, device):
+    x = torch.tensor(low_rank((6, 5, 4, 3), 2, is_complex=is_complex)).to(device)
+    x = x * (x.abs() > 0.5)
+    sparse, dense = (
+        cp.scan_ranks(form, [1, 2, 3], n_starts=3, seed=0, max_iter=5)
+        for form in (x.to_sparse(), x)
+    )
+    for field in ("error", "spread", "agreement", "core_consistency"):
+        torch.testing.assert_close(getattr(sparse, field), getattr(dense, field))
+    with pytest.raises(TypeError, match="holdout needs a dense x"):
+        cp.scan_ranks(x.to_sparse(), [1], holdout=0.1)
+
+
+def test_the_example_chooses_a_rank(capsys):
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "choose_rank.py"))
+    example["main"](max_rank=2, n_starts=2, thinning=20)
+    assert capsys.readouterr().out.count("Chosen: rank") == 3
 
 
 def test_odd_but_legitimate_scans():

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ._data._interface import Data, Workload
+from ._data._sparse import Sparse
 from ._fit import Fit
 from ._model import Model
 from ._modes import Modes
@@ -20,6 +21,7 @@ from ._modes import Modes
 # Costs of a sweep beside its passes, in the multiply-adds of `_plan`, from timings on a CPU.
 STEP = 20_000_000  # the calls of one step, whatever their size
 FACTOR_ENTRY = 400  # solving for, moving and comparing one entry of a factor
+SPARSE_ENTRY = 100  # the unit of `Sparse.cost`: one entry times one column, for all modes
 # Untimed: an accelerator does far more arithmetic in the time of a call, so it pads more freely.
 ACCELERATOR_STEP = 30 * STEP
 
@@ -78,7 +80,8 @@ def unpadded(padded: Fit, ranks: Sequence[int]) -> Iterator[Fit]:
 
 def _cost(data: Data, work: Workload) -> float:
     per_entry = FACTOR_ENTRY * (1 if data.observed_rows(0) is None else work.rank)
-    return data.cost(work) + per_entry * work.starts * work.rank * sum(data.shape)
+    passes = data.cost(work) * (SPARSE_ENTRY if isinstance(data, Sparse) else 1)
+    return passes + per_entry * work.starts * work.rank * sum(data.shape)
 
 
 def _keeps_zero(prox: Any, data: Data) -> bool:

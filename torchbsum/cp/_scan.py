@@ -1,13 +1,16 @@
 """CP at many ranks in one call, with the evidence for choosing among them."""
 
 import math
+import os
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..core import _arguments
+from ..core._files import as_path, check_writable
 from ..core._precision import without_autocast
 from ..core._progress import Bar
 from ..core._warnings import warn
@@ -37,6 +40,7 @@ def scan_ranks(
     constraints: Any = None,
     device: torch.device | str | None = None,
     memory_limit: int | str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
 ) -> Scan:
     """Decompose `x` at each of `ranks`, and measure how far each fit can be trusted.
@@ -50,6 +54,8 @@ def scan_ranks(
         holdout: A share of the observed entries, such as 0.1. Every rank is then fitted a second
             time without them, and judged on them. The fits that are returned use all entries.
         init: "random" or "svd".
+        checkpoint: A directory, made if need be, that gets a file for each batch of ranks. The
+            same call resumes from them.
 
     Returns:
         A mapping from rank to best fit that prints as a table, with the fields `ranks`, `error`,
@@ -66,15 +72,20 @@ def scan_ranks(
         "memory_limit": memory_limit,
     }
     init, rng = _arguments.choice("init", init, ("random", "svd")), _arguments.generator(seed)
-    whole, training = ScanJob(x, ranks, n_starts, init, mask=mask, **options), None
+    if checkpoint is not None and share is not None and seed is None:
+        raise ValueError(
+            "checkpoint with holdout needs a seed, to hide the same entries on resuming"
+        )
+    folder = None if checkpoint is None else _open_folder(checkpoint)
+    whole, training = ScanJob(x, ranks, n_starts, init, folder, mask=mask, **options), None
     if share is not None:
         kept = training_mask(whole.data, share, rng, whole.wave.limit)
-        training = ScanJob(x, ranks, n_starts, init, mask=kept, **options)
+        training = ScanJob(x, ranks, n_starts, init, folder, mask=kept, **options)
 
-    fits = whole.run(stopping, bar, "error")
+    fits = whole.run(stopping, bar, "fit")
     unseen: dict[int, float] = {}
     if training is not None and not whole.interrupted:
-        for rank, fit in training.run(stopping, bar, "training error").items():
+        for rank, fit in training.run(stopping, bar, "holdout").items():
             if not was_interrupted(fit):
                 unseen[rank] = holdout_error(fit, whole.data, training.data)
 
@@ -120,6 +131,18 @@ def _parse_share(holdout: Any) -> float | None:
     if share is not None and share >= 1:
         raise ValueError(f"holdout must be a share below 1, such as 0.1; got {holdout!r}")
     return share
+
+
+def _open_folder(checkpoint: Any) -> Path:
+    folder = as_path("checkpoint", checkpoint)
+    try:
+        folder.mkdir(exist_ok=True)
+    except OSError as error:
+        raise type(error)(
+            f"checkpoint={os.fspath(checkpoint)!r} cannot be made a directory ({error.strerror}); "
+            "a scan keeps several files, so give a new or existing directory"
+        ) from None
+    return check_writable("checkpoint", folder / "fit.pt").parent
 
 
 def _is_degenerate(fit: Fit) -> bool:

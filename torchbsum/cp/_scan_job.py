@@ -1,6 +1,7 @@
 """Fitting all the ranks of a scan to one set of observed entries."""
 
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from ..core import _arguments
 from ..core._ledger import INTERRUPTED, Stopping
 from ..core._progress import Bar
+from ._checkpoint import Checkpoint
 from ._collect import best_of, collect
 from ._data._interface import Data, Workload
 from ._data._open import open_data
@@ -25,6 +27,8 @@ from ._starts import draw_starts, parse_init
 class ScanJob:
     """Building it refuses at once what any of the ranks would refuse. `options` go to `Model`.
 
+    With a `folder`, each group of ranks keeps a checkpoint there.
+
     Attributes:
         data: `x`, surveyed.
         wave: The workload of the largest rank.
@@ -32,9 +36,15 @@ class ScanJob:
     """
 
     def __init__(
-        self, x: Any, ranks: Sequence[int], n_starts: Any, init: str, **options: Any
+        self,
+        x: Any,
+        ranks: Sequence[int],
+        n_starts: Any,
+        init: str,
+        folder: Path | None = None,
+        **options: Any,
     ) -> None:
-        self.x, self.options = x, options
+        self.x, self.folder, self.options = x, folder, options
         self.limit = parse_limit(options["memory_limit"])
         method = method_named(options["method"], None, None)
         data, _ = open_data(x, options["mask"], 0, options["device"])
@@ -48,8 +58,9 @@ class ScanJob:
         self.data = data = data.surveyed(budget(data, work, self.limit, scratch).wave.limit)
         self.wave = budget(data, work, self.limit, scratch).wave
 
-        # The paper's methods keep their iterates, and data in extreme units their own dtype.
-        free_to_shorten = method.relative and data.dtype == dtype
+        # The paper's methods keep their iterates, and data in extreme units their own dtype. A
+        # checkpoint knows its data bit for bit, and the bits of a QR vary with the threads.
+        free_to_shorten = method.relative and data.dtype == dtype and folder is None
         self.shortened = shorten(data, self.modes, self.wave) if free_to_shorten else None
         if self.shortened is not None:
             self.x = self.shortened.tensor
@@ -62,9 +73,10 @@ class ScanJob:
         fits: dict[int, Fit] = {}
         for ranks in self.groups:
             span = f"ranks {ranks[0]}-{ranks[-1]}" if len(ranks) > 1 else f"rank {ranks[0]}"
-            bar.label = f"{span} of {self.wave.rank}, {label}"
+            name = f"{label} {span}"
+            bar.label = f"{name} of {self.wave.rank}, error"
             try:
-                fits |= self._run_group(ranks, stopping, bar)
+                fits |= self._run_group(ranks, stopping, bar, name)
             except KeyboardInterrupt:  # before or after the driver's loop
                 if not fits:
                     raise
@@ -74,7 +86,7 @@ class ScanJob:
         return fits
 
     def _run_group(
-        self, ranks: Sequence[int], stopping: Callable[[Model], Stopping], bar: Bar
+        self, ranks: Sequence[int], stopping: Callable[[Model], Stopping], bar: Bar, name: str
     ) -> dict[int, Fit]:
         model = Model(self.x, ranks[-1], n_starts=len(ranks) * self.init.starts, **self.options)
 
@@ -83,7 +95,12 @@ class ScanJob:
             return draw_starts(self.init, model._whole, rank, self.modes, rng)
 
         place_starts(model, ranks, draw)
-        padded, objective = collect(model, run_of(model, stopping(model), bar).finish())
+        rule, file = stopping(model), None
+        if self.folder is not None:
+            call = {key: self.options[key] for key in ("method", "seed")}
+            call |= {"ranks": ranks, "init": "svd" if self.init.svd else "random", "tol": rule.tol}
+            file = Checkpoint(self.folder / f"{name.replace(' ', '-')}.pt", **call)
+        padded, objective = collect(model, run_of(model, rule, bar, None, file).finish())
         fits = {}
         for rank, starts, own in zip(
             ranks, unpadded(padded, ranks), objective.chunk(len(ranks)), strict=True
