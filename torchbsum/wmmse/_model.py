@@ -27,7 +27,7 @@ class Model(Problem):
     The loss is Σᵤ weightᵤ · log₂ det Eᵤ, where Eᵤ is the covariance of user u's symbol errors.
     At the best receivers, as after every cyclic sweep, it is minus the weighted sum rate.
 
-    The arguments are those of `solve`; `method` only chooses the start.
+    The arguments are those of `solve`; `method` only chooses the closed form to start from.
 
     Attributes:
         precoders: (starts, users, tx, streams), in complex128. If the arguments have batch axes,
@@ -105,6 +105,10 @@ class Model(Problem):
             f"Model(users={users}, cells={self._whole.cells}, rx={self._whole.rx}, tx={tx}, "
             f"streams={streams}, n_starts={len(self.precoders)}{batch})"
         )
+
+    def _free_blocks(self) -> list[dict[str, Any]]:
+        """For cyclic full steps, which begin with a minimiser in the budget and need no `prox`."""
+        return [block | {"prox": None} for block in self.blocks()]
 
     def _arrivals(self) -> Tensor:
         precoders = self.precoders

@@ -122,3 +122,6 @@ class Network(torch.nn.Module):
         arrivals = self.arrivals(precoders)
         receivers = self.mmse_receivers(arrivals)
         return receivers, log2det(cholesky(self.mse(receivers, arrivals))).abs()
+
+    def sum_rate(self, precoders: Tensor) -> Tensor:
+        return (self.weights * self.receive(precoders)[1]).sum(-1)

@@ -12,6 +12,7 @@ from ..core._optimizer import BlockOptimizer
 from ..core._progress import Bar
 from ..core._result import Progress
 from ..core._warnings import warn
+from ._annealing import anneal
 from ._model import Model
 from ._solution import Solution, collect
 
@@ -55,7 +56,8 @@ def solve(
         n_starts: How many starts to run on each problem. All but the first are random.
         method: "plain" is the paper's algorithm, from the matched filter at full power.
             "accelerated" extrapolates, and starts from the best of several closed forms, among
-            them zero-forcing where it exists.
+            them zero-forcing where it exists. With more streams than antennas at a high
+            signal-to-noise ratio, finding its start also takes 20 sweeps that `n_iter` omits.
         init: Precoders (..., users, tx, streams) for the first start, scaled down where they
             exceed a budget. With one more leading axis than the batch has, all the starts.
         seed: For the random starts.
@@ -83,9 +85,10 @@ def solve(
         seed=seed,
         device=device,
     )
-    # Every sweep begins with a minimiser within the budgets, so nothing needs projecting.
-    blocks = [block | {"prox": None} for block in model.blocks()]
-    opt = BlockOptimizer(blocks, extrapolate=method == "accelerated", batch_dims=model.batch_dims)
+    accelerated = method == "accelerated"
+    if accelerated and init is None:
+        anneal(model)
+    opt = BlockOptimizer(model._free_blocks(), extrapolate=accelerated, batch_dims=model.batch_dims)
     if callback is not None:
         callback = _unflattening(callback, (len(model.precoders), *model._batch))
     run = Run(

@@ -37,7 +37,7 @@ def best_closed_form(network: Network) -> Tensor:
         _beams.share(network, beams, _beams.water_filling(network, beams) + floor)
         for beams in filled
     ]
-    rates = torch.stack([(network.weights * network.receive(x)[1]).sum(-1) for x in candidates])
+    rates = torch.stack([network.sum_rate(x) for x in candidates])
     best = rates.nan_to_num(-1).argmax(0, keepdim=True)
     return torch.stack(candidates).take_along_dim(best[..., None, None, None], 0)
 
