@@ -19,6 +19,10 @@ SMALL_TENSOR_BYTES = 2**29
 # the members in hand (snapshots, the extrapolated point, right-hand sides, solutions).
 STORED_COPIES = 6
 WORKING_COPIES = 12
+# With less room than this, or than this share of a smaller tensor, the slabs are so many that a
+# sweep takes up to a hundred times longer. Such a limit would do in name only.
+LEAST_ROOM_BYTES = 2**23
+LEAST_ROOM_SHARE = 50
 NEGLIGIBLE_BYTES = 2**28  # no need to ask the system about less
 
 _UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
@@ -128,10 +132,11 @@ def budget(data: Data, whole: Workload, limit: int | None, scratch: int = 0) -> 
 def _best_wave(data: Data, whole: Workload, spare: int, per_member: int) -> Workload | None:
     """Halve the members in hand for as long as that lowers the cost of each."""
     best, least, work = None, math.inf, whole
+    room = min(LEAST_ROOM_BYTES, data.stored_bytes // LEAST_ROOM_SHARE)
     while True:
         members = work.starts * work.tensors
         work = work._replace(limit=spare - members * per_member)
-        cost = data.cost(work) / members if work.limit > 0 else math.inf
+        cost = data.cost(work) / members if work.limit > room else math.inf
         if cost < 0.9 * least:
             best, least = work, cost
         elif best is not None:

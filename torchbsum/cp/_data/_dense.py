@@ -47,7 +47,7 @@ class Dense(Data):
         return self
 
     def cost(self, work: Workload) -> float:
-        if work.limit < COPIES_PER_READ * copy_bytes(work.limit):
+        if work.limit < COPIES_PER_READ * copy_bytes(work.limit, self.device):
             return math.inf
         width = work.starts * work.rank
         return plan_for(self.stored, self.modes, work, width, work.limit // 2).cost
@@ -77,7 +77,7 @@ class Dense(Data):
             left, right = (size(axes, lengths) for axes in sides)
             x, observed = x.view(-1, left, right), self._observed(box)
             per_start = len(x) * (left * right + (left + right) * rank) * x.itemsize
-            step = max(1, copy_bytes(self.limit) // per_start)
+            step = max(1, copy_bytes(self.limit, self.device) // per_start)
             for first in range(0, starts, step):
                 some = slice(first, first + step)
                 a, b = (

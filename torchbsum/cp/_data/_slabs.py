@@ -14,18 +14,23 @@ from ...core._stored import checksum
 
 Box = tuple[slice, ...]
 
-# A converted slab should stay in cache, and be small enough for the allocator to reuse.
-MAX_COPY_BYTES = 2**23
-MIN_COPY_BYTES = 2**16
+# A converted slab should stay in a CPU's cache, and be enough to occupy a GPU.
+CPU_COPY_BYTES = 2**21
+GPU_COPY_BYTES = 2**26
+MIN_COPY_BYTES = 2**15
 # A view costs nothing, but a file is best read front to back even if it exceeds the memory.
 MAX_VIEW_BYTES = 2**30
 # Reading a slab holds its raw values, their conversion, a mask and the masked result at once.
-COPIES_PER_READ = 4
+# And glibc's heap grows by about a dozen slabs before it reuses the aligned blocks that were freed.
+COPIES_PER_READ = 16
+
+_BITS = {4: torch.int32, 8: torch.int64}
 
 
-def copy_bytes(limit: int) -> int:
+def copy_bytes(limit: int, device: torch.device) -> int:
     """The size of a converted slab under this memory limit."""
-    return max(MIN_COPY_BYTES, min(MAX_COPY_BYTES, limit // (4 * COPIES_PER_READ)))
+    best = CPU_COPY_BYTES if device.type == "cpu" else GPU_COPY_BYTES
+    return max(MIN_COPY_BYTES, min(best, limit // (2 * COPIES_PER_READ)))
 
 
 def extent(shape: Sequence[int], entries: int, whole: int | None = None) -> tuple[int, ...]:
@@ -90,7 +95,7 @@ class Slabs:
 
     def scan(self, limit: int, whole: int | None = None) -> Iterator[Box]:
         """Boxes that cover the array, each small enough to hold in double precision."""
-        entries = copy_bytes(limit) // (16 if self.dtype.is_complex else 8)
+        entries = copy_bytes(limit, self.device) // (16 if self.dtype.is_complex else 8)
         return boxes(self.shape, extent(self.shape, entries, whole))
 
     def read(self, box: Box) -> Tensor:
@@ -98,8 +103,10 @@ class Slabs:
         if self.indicator:
             return self.observed(box).to(self.dtype)
         x = self._cut(self.array, box).to(self.dtype).resolve_conj().resolve_neg()
-        if self.has_holes:
-            x = torch.where(self.observed(box, x), x, 0)
+        if self.nan_is_missing and not (self.masks or x.is_complex()):
+            x = x.nan_to_num(0, math.inf, -math.inf)
+        elif self.has_holes:
+            x = _zeroed(x, self.observed(box, x))
         return x.contiguous()
 
     def observed(self, box: Box, x: Tensor | None = None) -> Tensor:
@@ -143,3 +150,10 @@ class Slabs:
         else:
             piece = array[:, *box[1:]][self.tensors[box[0]].to(array.device)]
         return as_tensor("x", piece).to(self.device)
+
+
+def _zeroed(x: Tensor, keep: Tensor) -> Tensor:
+    """`where(keep, x, 0)`, on the bits: on a CPU, `where` branches and is ten times slower."""
+    if x.itemsize not in _BITS:
+        return torch.where(keep, x, 0)
+    return (x.view(_BITS[x.itemsize]) * keep).view(x.dtype)

@@ -26,7 +26,7 @@ def plan_for(slabs: Slabs, modes: Sequence[int], work: Workload, width: int, roo
     elif slabs.converted_bytes <= room:
         slab, free = MAX_VIEW_BYTES, limit - slabs.converted_bytes
     else:
-        slab = copy_bytes(limit)
+        slab = copy_bytes(limit, slabs.device)
         free = limit - COPIES_PER_READ * slab
     shape = (work.tensors, *slabs.shape[1:])
     order = tuple(modes.index(mode) + 1 for mode in work.modes)
