@@ -1,0 +1,21 @@
+"""TensorLy's CP functions and classes on torchbsum's engine: change the import, keep the call."""
+
+from importlib.util import find_spec as _find_spec
+
+if _find_spec("tensorly") is None:
+    raise ImportError('torchbsum.tensorly needs TensorLy: pip install "torchbsum[tensorly]"')
+
+from ._constrained import ConstrainedCP, constrained_parafac
+from ._non_negative import CP_NN, CP_NN_HALS, non_negative_parafac, non_negative_parafac_hals
+from ._parafac import CP, parafac
+
+__all__ = [
+    "CP",
+    "CP_NN",
+    "CP_NN_HALS",
+    "ConstrainedCP",
+    "constrained_parafac",
+    "non_negative_parafac",
+    "non_negative_parafac_hals",
+    "parafac",
+]

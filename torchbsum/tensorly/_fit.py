@@ -1,0 +1,114 @@
+"""The translation that all four functions share: a start, a model and the engine's run."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core import _arguments
+from ..core._precision import without_autocast
+from ..cp import Model
+from ..cp._methods import METHODS
+from ..prox import Prox
+from . import _options
+from ._given import Given
+from ._inner import Effort, Thorough
+from ._outliers import WithOutliers, misfit
+from ._prox import HardSparsity
+from ._run import Watched
+from ._start import first_start
+
+
+@torch.no_grad()
+@without_autocast
+def fit(
+    given: Given,
+    rank: Any,
+    proxes: Mapping[int, Prox],
+    *,
+    n_iter_max: Any,
+    init: Any,
+    svd: Any,
+    tol: float,
+    cvg_criterion: Any,
+    fixed_modes: Any,
+    random_state: Any,
+    verbose: Any,
+    return_errors: Any,
+    n_starts: Any,
+    method: Any,
+    normalize_factors: Any = False,
+    svd_mask_repeats: Any = 5,
+    orthogonalised: int = 0,
+    extrapolate: bool = False,
+    outliers: int | None = None,
+    effort: Effort | None = None,
+    callback: Callable[[Any, Any], Any] | None = None,
+) -> Any:
+    """TensorLy's result. Arguments of type Any are the user's own, not yet checked.
+
+    Args:
+        orthogonalised: How many iterations begin by orthogonalising the factors.
+        outliers: How many entries the sparse component has, if there is one.
+    """
+    rank = _options.rank_of(rank, given.shape)
+    n_iter_max = _arguments.integer("n_iter_max", n_iter_max, 0)
+    n_starts = _arguments.integer("n_starts", n_starts, 1)
+    repeats = _arguments.integer("svd_mask_repeats", svd_mask_repeats, 0)
+    _arguments.choice("cvg_criterion", cvg_criterion, ("abs_rec_error", "rec_error"))
+    _arguments.choice("method", method, METHODS)
+    _arguments.function("callback", callback)
+    verbose = _options.level("verbose", verbose)
+    normalize = _options.switch("normalize_factors", normalize_factors)
+    return_errors = _options.switch("return_errors", return_errors)
+    fixed = set(_options.modes_of("fixed_modes", fixed_modes, len(given.shape)))
+    rng = _options.random_source(random_state)
+
+    def decomposition(factors: Sequence[Tensor]) -> Any:
+        cp_tensor = given.cp_tensor(factors, normalize)
+        if outliers is None:
+            return cp_tensor
+        rest = misfit(given, [factor[None] for factor in factors])[0]
+        return cp_tensor, given.array(HardSparsity(outliers).prox(rest, 0.0))
+
+    def tell(factors: Sequence[Tensor], error: float) -> bool:
+        assert callback is not None
+        number = given.array(torch.tensor(error, dtype=torch.float64, device="cpu"))[()]
+        current = decomposition(factors)
+        with torch.enable_grad():
+            return _is_true(callback(current, number))
+
+    factors = first_start(given, rank, init, svd, repeats, proxes, fixed, rng)
+    errors: list[Any] = []
+    if len(fixed) < len(factors):
+        build: Callable[..., Model] = Model
+        if outliers:
+            build = partial(WithOutliers, given=given, count=outliers)
+        elif effort is not None:
+            build = partial(Thorough, effort=effort)
+        model = build(
+            given.tensor,
+            rank,
+            n_starts=n_starts,
+            method=method,
+            init=(None, factors),
+            seed=int.from_bytes(rng.bytes(8)) if n_starts > 1 else 0,
+            mask=given.mask,
+            constraints=proxes,
+            fixed_modes=fixed,
+            device=given.device,
+        )
+        run = Watched(model, tol, cvg_criterion, verbose, None if callback is None else tell)
+        best, history = run.finish(n_iter_max, orthogonalised, extrapolate)
+        factors, errors = [factor[best] for factor in model.factors], list(given.array(history))
+    return (decomposition(factors), errors) if return_errors else decomposition(factors)
+
+
+def _is_true(answer: Any) -> bool:
+    """Only a true boolean stops the run: a callback may return a figure or a list by the way."""
+    if isinstance(answer, Tensor) and answer.ndim == 0:
+        answer = answer.item()
+    return isinstance(answer, bool | np.bool_) and bool(answer)
