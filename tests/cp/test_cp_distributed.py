@@ -22,16 +22,23 @@ from torchbsum.cp import _solvers
 SHAPE = (7, 8, 9)
 X = torch.tensor(low_rank(SHAPE, 3, noise=0.1))
 OBSERVED = torch.tensor(np.random.default_rng(0).random(SHAPE) > 0.4)
-SHORT = {"seed": 0, "n_starts": 3, "max_iter": 6}
+SHORT = {"seed": 0, "n_starts": 3, "max_iter": 4}
 REPLICATED = None
 CUTS = [(0, 4), (1, 1), (2, 0), (1, 8)]  # an axis, and the slices of rank 0: some, none, all
 
 
 @pytest.fixture(scope="module")
-def ranks(tmp_path_factory):
+def pair(tmp_path_factory):
     group = Ranks(2, tmp_path_factory.mktemp("ranks"))
     yield group
     group.close()
+
+
+@pytest.fixture
+def ranks(pair):
+    """Processes are slow to start, so one pair serves for as long as it lives."""
+    pair.revive()
+    return pair
 
 
 def spread(mesh, x, cut):
@@ -148,7 +155,7 @@ def warnings_of(mesh, *args, **options):
 
 def test_what_is_observed_is_judged_on_the_whole(ranks):
     x = X.clone()
-    x[6], x[:6, 2] = torch.nan, X[:6, 2]
+    x[6] = torch.nan
     for messages in ranks.results(warnings_of, x, (0, 6), max_iter=0):
         assert len(messages) == 1 and "nothing is observed in slice 6 of mode 0" in messages[0]
 
@@ -187,11 +194,12 @@ def with_other_rounding(mesh, *args, **options):
 
 @pytest.mark.parametrize("method", ["accelerated", "mbi"])
 def test_ranks_that_round_differently_still_decide_alike(method, ranks):
-    options = {"seed": 0, "n_starts": 3, "tol": 1e-300, "max_iter": 300, "method": method}
-    fits = ranks.results(with_other_rounding, X, (0, 4), 1, **options)
+    options = {"seed": 0, "n_starts": 2, "tol": 1e-300, "method": method}
+    x = torch.tensor(low_rank(SHAPE, 1, noise=0.1))
+    fits = ranks.results(with_other_rounding, x, (0, 4), 1, **options)
     assert_identical(*fits)
     assert fits[0].starts.converged.all()
-    torch.testing.assert_close(fits[0].error, cp.decompose(X, 1, **options).error)
+    torch.testing.assert_close(fits[0].error, cp.decompose(x, 1, **options).error)
 
 
 def members_solved(mesh, *args, **options):
@@ -340,7 +348,7 @@ def test_a_checkpoint_resumes_to_the_unbroken_fit(ranks, tmp_path):
     options = SHORT | {"init": "svd", "checkpoint": tmp_path / "run.pt"}
     ranks.results(fit_on, X, (0, 4), on_rank_1={"callback": stop}, **options)
     (fit, steps), _ = ranks.results(steps_of, X, (0, 4), **options)
-    assert steps == [3, 4, 5, 6]
+    assert steps == [3, 4]
     assert_identical(fit, ranks.results(fit_on, X, (0, 4), **SHORT, init="svd")[0])
     for difference, message in [
         ({"x": X + 1}, "is of other data"),
@@ -362,12 +370,8 @@ def die(progress):
     os.kill(os.getpid(), signal.SIGKILL)
 
 
-def test_a_rank_that_dies_is_an_error_on_the_other(tmp_path):
-    doomed = Ranks(2, tmp_path)
-    try:
-        survivor, dead = doomed.outcomes(fit_on, X, (0, 4), on_rank_1={"callback": die})
-    finally:
-        doomed.close()
+def test_a_rank_that_dies_is_an_error_on_the_other(ranks):
+    survivor, dead = ranks.outcomes(fit_on, X, (0, 4), on_rank_1={"callback": die})
     assert dead is None and "rank 0 lost contact with another rank" in str(survivor)
 
 

@@ -196,6 +196,16 @@ def test_the_least_limit_that_is_named_gives_the_same_fit(device):
     torch.testing.assert_close(tight.to_tensor(), roomy.to_tensor())
 
 
+def test_a_checkpoint_resumes_and_knows_its_data(tmp_path, device):
+    x, options = scattered((8, 9, 10)), {"seed": 0, "checkpoint": tmp_path / "run.pt"}
+    cp.decompose(sparse(x, device), 2, max_iter=2, **options)
+    resumed = cp.decompose(sparse(x, device), 2, max_iter=5, **options)
+    unbroken = cp.decompose(sparse(x, device), 2, max_iter=5, seed=0)
+    torch.testing.assert_close(resumed.history, unbroken.history)
+    with pytest.raises(ValueError, match="of other data"):
+        cp.decompose(sparse(np.roll(x, 1, 0), device), 2, max_iter=5, **options)
+
+
 @pytest.mark.parametrize("is_complex", [False, True])
 @pytest.mark.parametrize("density", [0.05, 0.6])
 def test_the_loss_has_the_dense_gradient(density, is_complex, small_pieces, device):

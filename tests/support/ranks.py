@@ -15,12 +15,20 @@ PATIENCE_SECONDS = 120  # only a hang takes this long
 
 class Ranks:
     def __init__(self, count, directory):
-        context = multiprocessing.get_context("spawn")
+        self.count, self.store = count, directory / "store"
         self.pipes, self.processes = [], []
-        for rank in range(count):
+
+    def revive(self):
+        """Start the processes, unless all of them are running."""
+        if self.processes and all(process.is_alive() for process in self.processes):
+            return
+        self.close()
+        self.store.unlink(missing_ok=True)
+        context = multiprocessing.get_context("spawn")
+        for rank in range(self.count):
             ours, theirs = context.Pipe()
             process = context.Process(
-                target=_serve, args=(theirs, rank, count, directory / "store"), daemon=True
+                target=_serve, args=(theirs, rank, self.count, self.store), daemon=True
             )
             process.start()
             theirs.close()
@@ -53,6 +61,7 @@ class Ranks:
             process.kill()
             process.join()
             pipe.close()
+        self.pipes, self.processes = [], []
 
 
 def _serve(pipe, rank, count, store):

@@ -3,6 +3,7 @@
 import functools
 import math
 import secrets
+import zlib
 from collections.abc import Callable
 from dataclasses import fields, replace
 from typing import Any
@@ -11,6 +12,7 @@ from torch import Tensor
 from torch.distributed.tensor import DTensor, Replicate, Shard
 
 from ..core._driver import Run
+from ..core._files import as_path
 from ._checkpoint import Checkpoint, _label
 from ._data._dense import Dense
 from ._data._open import Share, _check_shape, _open_mask, open_data
@@ -94,12 +96,14 @@ def _sharded(x: DTensor, team: Team, options: dict[str, Any]) -> Share:
         mask = None if mask is None else True
     shard, batch = open_data(local, mask, batch_dims, options["device"])
     assert isinstance(shard, Dense)
+    if options["checkpoint"] is not None:
+        path = as_path("checkpoint", options["checkpoint"])
+        contents = f"#{zlib.crc32(path.read_bytes()):08x}" if path.is_file() else "absent"
+        team.agree({"the checkpoint": contents}, "put it on a file system that all ranks share")
 
     def engine(model: Model, file: Checkpoint | None) -> Callable[..., Run]:
         if file is None:
             return functools.partial(ShardedRun, team=team)
-        steps = "absent" if file.saved is None else _label(file.saved["run"]["history"])
-        team.agree({"the checkpoint": steps}, "put it on a file system that all ranks share")
         file.options["seed"] = options["seed"]  # as given, not as drawn for this call
         return file.runner(model, functools.partial(CheckpointedShardedRun, team=team))
 
