@@ -160,8 +160,12 @@ class Run:
                 rows[1] = owner._report(self.point.loss())
             if (rounding := owner._rounding()) is not None:
                 rows.append(rounding)
+        if (choice := self.point.choice) is not None:
+            rows.append(choice.best)
         self.dtype = objective.dtype
         table = torch.stack(rows).to("cpu", torch.float64).numpy().reshape(len(rows), -1)
+        if choice is not None:
+            self.point.settle(np.unique(table[-1]).astype(int))
         eps = torch.finfo(objective.dtype).eps
         pace = min(1.0, max(float(group["lr"]) for group in self.opt.param_groups))
         return Reading(table[0], table[1], None if rounding is None else table[2], eps, pace)

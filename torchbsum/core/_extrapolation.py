@@ -11,7 +11,7 @@ from ._point import Point
 # Chosen for the fewest sweeps over eleven CP problems: real, collinear, noisy and over-factored.
 FIRST_WEIGHT = 0.3
 INCREMENT = 0.15
-SHRINKAGE = 0.5
+SHRINKAGE = 0.4
 MAX_WEIGHT = 0.95  # at 1, a drift along which the objective is flat would never die out
 # Where each decrease is under this share of the last, plain steps converge faster than momentum.
 FAST_RATE = 0.15

@@ -1,9 +1,9 @@
 """The current point: the one place where parameters are written and the closure is called."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from torch import Tensor
 from ._batch import Values, choose
 from ._draws import Draws
 from ._graph import KeepGraph
-from ._problem import Problem
+from ._problem import Contents, Problem
 
 Closure = Callable[[], Any]
 
@@ -39,6 +39,16 @@ class _Evaluation:
     values: list[Tensor]
     loss: Tensor
     gradients: dict[int, Tensor] = field(default_factory=dict)
+
+
+class Choice(NamedTuple):
+    """A greedy step. The host does not know its choice, so every block counts as moved."""
+
+    best: Tensor
+    """The number of the block that each member updated."""
+    blocks: Sequence[Sequence[int]]
+    shared: Contents
+    """The work that the model had at hand before the move."""
 
 
 class Point:
@@ -77,6 +87,8 @@ class Point:
     def reload(self) -> None:
         """Read the parameters afresh, and forget all that was computed from them."""
         self.values = [p.detach().clone() for p in self.params]
+        self.choice: Choice | None = None
+        """The greedy step that led here, if nothing has moved since."""
         self.forget_loss()
         for problem in self.problems:
             problem._memo.clear()
@@ -111,6 +123,13 @@ class Point:
         for i, value in enumerate(values):
             if self.params[i].requires_grad:
                 self._load(i, value)
+
+    def settle(self, chosen: Iterable[int]) -> None:
+        """Only these blocks of the `choice` have moved: take back the work that they leave valid."""
+        assert self.choice is not None and self.owner is not None
+        moved = [self.params[i] for number in chosen for i in self.choice.blocks[number]]
+        self.owner._memo.take_back(self.choice.shared, moved)
+        self.choice = None
 
     def make_feasible(self) -> None:
         """Project the members that break a constraint: every algorithm starts inside."""
@@ -213,6 +232,7 @@ class Point:
 
     def _load(self, i: int, value: Tensor) -> None:
         self.params[i].detach().copy_(value)
+        self.choice = None
         for problem in self.problems:
             problem._memo.moved(self.params[i])
 

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 T = TypeVar("T")
+Contents = dict[Hashable, tuple[list[int], Any]]
+"""Values by key, each with the identities of the parameters that it depends on."""
 
 
 class Memo:
@@ -19,7 +21,7 @@ class Memo:
 
     def __init__(self) -> None:
         self.is_open = False
-        self._entries: dict[Hashable, tuple[list[int], Any]] = {}
+        self._entries: Contents = {}
 
     @property
     def in_use(self) -> bool:
@@ -42,6 +44,15 @@ class Memo:
     def moved(self, param: Tensor) -> None:
         stale = id(param)
         self._entries = {k: entry for k, entry in self._entries.items() if stale not in entry[0]}
+
+    def contents(self) -> Contents:
+        return dict(self._entries)
+
+    def take_back(self, contents: Contents, moved: Iterable[Tensor]) -> None:
+        """Go back to earlier `contents`, since which only these parameters have changed."""
+        self._entries = contents
+        for param in moved:
+            self.moved(param)
 
     def clear(self) -> None:
         self._entries = {}

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ._batch import Values, choose, finite
 from ._block import Block
+from ._point import Choice
 from ._steps import armijo, overshoot, relax
 from ._surrogate import Surrogate
 
@@ -46,8 +47,14 @@ def greedy(updates: Sequence[Update], line_search: bool) -> None:
         proposals.append(x)
         gains.append(gain)
     best = torch.stack(gains).argmax(0)  # NaN counts as largest, so it is never passed over
-    for number, ((block, _), x) in enumerate(zip(updates, proposals, strict=True)):
-        block.point.move(block.indices, choose(best == number, x, block.y))
+    point, pairs = updates[0][0].point, list(zip(updates, proposals, strict=True))
+    losses = [s._loss_at(b, x) if s._problem is point.owner else None for (b, s), x in pairs]
+    shared = point.owner._memo.contents() if point.owner is not None else {}
+    for number, ((block, _), x) in enumerate(pairs):
+        point.move(block.indices, choose(best == number, x, block.y))
+    if len(known := [loss for loss in losses if loss is not None]) == len(losses):
+        point.assume_loss(torch.stack(known).gather(0, best[None])[0])
+        point.choice = Choice(best, [block.indices for block, _ in updates], shared)
 
 
 def _propose(block: Block, surrogate: Surrogate) -> Values:

@@ -92,6 +92,10 @@ class Surrogate:
         with torch.enable_grad():
             return block.unpack(self.argmin(block.lend()), "argmin")
 
+    def _loss_at(self, block: Block, x: Values) -> Tensor | None:
+        """The built-in model's loss with the block at x, if the bound's own work gives it."""
+        return None
+
     def _gain(self, block: Block, x: Values) -> Tensor:
         """u(y, y) − u(x, y): what the move to x promises, before penalties."""
         if self._gives("value"):

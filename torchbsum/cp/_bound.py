@@ -66,6 +66,13 @@ class FactorBound(Surrogate):
         return gain.view(y.shape[:-2])
 
     @without_autocast
+    def _loss_at(self, block: Block, x: Values) -> Tensor | None:
+        model = self._problem
+        if model._sharp is not None or model._data.depends_on_own_factor():
+            return None
+        return model._quadratic(self.mode, x[0]).clamp(min=0)
+
+    @without_autocast
     def _value(self, block: Block, x: Values) -> Tensor:
         with torch.no_grad():
             system, loss = self._system(block.y[0])[0], self._problem.loss()
@@ -79,10 +86,8 @@ class FactorBound(Surrogate):
         def compute() -> tuple[Equations, Tensor]:
             gram, rhs, constant = equations = model._equations(self.mode)
             old = equations.lay_out(y)
-            weights = model._proximal_weights(gram.diagonal(dim1=1, dim2=2).real)
-            shift = torch.diag_embed(weights + ridge if ridge else weights)
-            return Equations(gram + shift, rhs.addcmul(weights.unsqueeze(2), old), constant), old
+            weights = model._damping.weights(gram)
+            gram = gram.addcmul(weights + ridge if ridge else weights, model._damping.identity)
+            return Equations(gram, rhs.addcmul(weights, old), constant), old
 
-        return model._factors.remember(
-            ("system", self.mode, ridge), range(len(model.factors)), compute
-        )
+        return model._memo.get(("system", self.mode, ridge), model._factors.params, compute)

@@ -9,10 +9,11 @@ from ..core import _arguments
 from ..core._precision import without_autocast
 from ..core._problem import Problem
 from ._bound import FactorBound
+from ._damping import Damping, curvature
 from ._data._factors import Factors
 from ._data._interface import Equations, Workload
 from ._data._open import open_data
-from ._memory import budget, parse_limit
+from ._memory import budget, parse_limit, survey
 from ._methods import method_named
 from ._modes import parse_modes
 from ._starts import draw_starts, parse_init
@@ -30,8 +31,6 @@ class Model(Problem):
             the tensors follows the starts.
         batch_dims: What to pass to the optimizer: 1, or 2 for a batch of tensors.
     """
-
-    _weight: Tensor | float  # λ₀ + λ₁e for this step
 
     @without_autocast
     def __init__(
@@ -65,7 +64,7 @@ class Model(Problem):
         carry = self._method.rule == "cyclic" and not self._method.extrapolate
         work = Workload(rank, starts.starts, data.tensors, modes.free, carry, 0)
         scratch = starts.scratch_bytes(data, rank)
-        self._whole = data = data.surveyed(budget(data, work, limit, scratch).wave.limit)
+        self._whole = data = survey(data, work, limit, scratch)
         self._budget = budget(data, work, limit, scratch)
 
         with torch.no_grad():
@@ -136,40 +135,31 @@ class Model(Problem):
         return residual.to(self._real).view(params[0].shape[:-2])
 
     def _expanded_loss(self, clamp: bool = True) -> Tensor:
-        """‖x‖² − 2 Re⟨x, x̂⟩ + ‖x̂‖², from the equations of a mode that has them at hand."""
+        """From the equations of a mode that has them at hand."""
         free = self._modes.free
         mode = next((k for k in free if ("equations", k) in self._memo), free[0])
+        loss = self._quadratic(mode, self._factors.params[mode])
+        return loss.clamp(min=0) if clamp else loss
+
+    def _quadratic(self, mode: int, factor: Tensor) -> Tensor:
+        """‖x‖² − 2 Re⟨x, x̂⟩ + ‖x̂‖², with this value in place of the mode's factor."""
         gram, rhs, constant = equations = self._equations(mode)
-        factor = self._factors.params[mode]
-        x = equations.lay_out(factor)
+        x, members = equations.lay_out(factor), factor.shape[:-2]
         terms = (x.conj() * torch.baddbmm(rhs, gram, x, beta=-2)).real
-        members = factor.shape[:-2]
         loss = terms.reshape(members.numel(), -1).sum(1, dtype=torch.float64) + constant
         if self._memo.in_use:
-            self._cancelled = (gram.diagonal(dim1=1, dim2=2).real.unsqueeze(2), x.abs().square())
-        return (loss.clamp(min=0) if clamp else loss).to(self._real).view(members)
+            self._factors.expanded = (gram, x)
+        return loss.to(self._real).view(members)
 
     def _equations(self, mode: int) -> Equations:
         factors, data = self._factors, self._data
         used = range(len(data.shape)) if data.depends_on_own_factor() else factors.others(mode)
         return factors.remember(("equations", mode), used, lambda: data.equations(factors, mode))
 
-    def _proximal_weights(self, curvature: Tensor) -> Tensor:
-        """λ for each column, given the diagonal of the Gram matrices."""
-        method, info = self._method, torch.finfo(self._real)
-        floor = (self._factors.rank + 4) * info.eps
-        weight = self._weight
-        if isinstance(weight, Tensor) and len(weight) < len(curvature):  # a Gram matrix per row
-            weight = weight.repeat_interleave(len(curvature) // len(weight), 0)
-        if method.relative:
-            return (curvature * (weight + floor)).clamp(min=info.tiny / info.eps)
-        return (curvature * floor).clamp(min=weight + info.tiny / info.eps)
-
     def _begin(self, step: int, loss: Tensor | None) -> None:
-        method, self._factors.sweep = self._method, step
-        if method.lambda1:
-            error = self._report(self.loss() if loss is None else loss)
-            self._weight = (method.lambda0 + method.lambda1 * error).view(-1, 1)
+        self._factors.sweep = step
+        if self._method.lambda1:
+            self._damping.follow(self._report(self.loss() if loss is None else loss))
 
     def _select(self, index: tuple[Tensor, ...] | None) -> None:
         params = list(self.factors)
@@ -182,7 +172,7 @@ class Model(Problem):
         squared_norm = data.squared_norm.to(self._real)
         self._unit = torch.where(squared_norm > 0, squared_norm, 1)
         self._sharp: tuple[Tensor, Tensor] | None = None
-        self._weight = self._method.lambda0
+        self._damping = Damping(self._method, self._factors.rank, self._real, data.device)
 
     def _report(self, loss: Tensor) -> Tensor:
         """The relative error; the absolute one where the tensor is all zeros."""
@@ -190,9 +180,10 @@ class Model(Problem):
 
     def _rounding(self) -> Tensor:
         """The expansion's terms are as large as ‖x‖² and the components' squared norms."""
-        curvature, squares = self._cancelled
-        sizes = (curvature * squares).reshape(*self.factors[0].shape[:-2], -1).sum(-1)
-        return (sizes + self._unit) * (torch.finfo(self._real).eps / 2)
+        gram, x = self._factors.expanded
+        sizes = (x.conj() * x).real * curvature(gram)
+        total = sizes.reshape(*self._factors.params[0].shape[:-2], -1).sum(-1) + self._unit
+        return total * (torch.finfo(self._real).eps / 2)
 
     def _sharpen(self, members: Tensor | None) -> None:
         self._sharp = None

@@ -20,6 +20,9 @@ def khatri_rao(rows: Sequence[Tensor]) -> Tensor:
 class Factors:
     """Views and products of the live parameters, each computed once while those stay put."""
 
+    expanded: tuple[Tensor, Tensor]
+    """The Gram matrix and the factor from which the loss was last expanded."""
+
     def __init__(self, params: Sequence[Tensor], memo: Memo, tensors: int) -> None:
         self.params = params
         self.memo = memo
