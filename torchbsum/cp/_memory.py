@@ -9,11 +9,16 @@ from typing import Any, NamedTuple
 
 import torch
 
+from ._data._dense import Dense
 from ._data._interface import Data, Workload
 
-# By default a fit may use a fifth of the tensor's size, which leaves room under a quarter for
-# the allocator and BLAS. Small tensors get more, so that their starts all run at once.
-DEFAULT_SHARE = 5
+# A fit plans with this share of its limit, and leaves the rest to the allocator's waste.
+PLANNED_SHARE = 0.8
+# BLAS keeps buffers of its own, which a small tensor does not fill.
+BLAS_BYTES = 2**22
+# By default a fit may use a quarter of the tensor's size. Small tensors get more, so that their
+# starts all run at once.
+DEFAULT_SHARE = 4
 SMALL_TENSOR_BYTES = 2**29
 # Copies of the factors: of every start (drawn, stored, normalised, in double precision), and of
 # the members in hand (snapshots, the extrapolated point, right-hand sides, solutions).
@@ -23,6 +28,7 @@ WORKING_COPIES = 12
 # sweep takes up to a hundred times longer. Such a limit would do in name only.
 LEAST_ROOM_BYTES = 2**23
 LEAST_ROOM_SHARE = 50
+QUICK_SURVEY_BYTES = 2**30  # about a second of reading
 NEGLIGIBLE_BYTES = 2**28  # no need to ask the system about less
 
 _UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
@@ -85,24 +91,38 @@ class Budget(NamedTuple):
         return self.wave._replace(starts=starts, tensors=tensors, limit=room)
 
 
+def survey(data: Data, whole: Workload, limit: int | None, scratch: int) -> Data:
+    """`data.surveyed`, within the limit. What cannot fit is refused before a long read."""
+    try:
+        room = budget(data, whole, limit, scratch).wave.limit
+    except ValueError as refusal:
+        # Missing entries change the least limit, so the next `budget` can name a truer one.
+        if not isinstance(data, Dense):
+            raise
+        if data.stored_bytes > QUICK_SURVEY_BYTES:
+            raise ValueError(f"{refusal}, unless x turns out to hold NaN") from None
+        room = LEAST_ROOM_BYTES
+    return data.surveyed(room)
+
+
 def budget(data: Data, whole: Workload, limit: int | None, scratch: int = 0) -> Budget:
     """Fit the `whole` workload into `limit`, in waves if need be, or refuse it.
 
     `scratch` is what drawing the starts needs beside the data's slabs.
     """
-    rank, itemsize = whole.rank, data.dtype.itemsize
+    rank, itemsize, size = whole.rank, data.dtype.itemsize, data.stored_bytes
     factors = (sum(data.shape) + 2 * rank) * rank * itemsize
     stored = STORED_COPIES * whole.starts * whole.tensors * sum(data.shape) * rank * itemsize
 
     def within(total: float) -> Budget | None:
-        spare = int(total) - stored
+        spare = int(total * PLANNED_SHARE) - stored - min(BLAS_BYTES, size // LEAST_ROOM_SHARE)
         if spare < 2 * scratch:
             return None
         wave = _best_wave(data, whole, spare, WORKING_COPIES * factors)
         return None if wave is None else Budget(spare, WORKING_COPIES * factors, wave)
 
-    size = data.stored_bytes
-    allowed = limit or stored + max(size // DEFAULT_SHARE, SMALL_TENSOR_BYTES - 2 * size)
+    room = max(size // DEFAULT_SHARE, (SMALL_TENSOR_BYTES - 2 * size) / PLANNED_SHARE)
+    allowed = limit or stored / PLANNED_SHARE + room
     least_possible = stored + WORKING_COPIES * factors
     demand = least_possible * whole.starts * whole.tensors if size < NEGLIGIBLE_BYTES else math.inf
     free = available(data.device) if max(demand, size * rank) > NEGLIGIBLE_BYTES else math.inf

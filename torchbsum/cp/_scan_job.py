@@ -16,7 +16,7 @@ from ._data._open import open_data
 from ._decompose import run_of
 from ._fit import Fit
 from ._long_mode import shorten
-from ._memory import budget, parse_limit
+from ._memory import budget, parse_limit, survey
 from ._methods import method_named
 from ._model import Model
 from ._modes import parse_modes
@@ -55,7 +55,7 @@ class ScanJob:
         carry = method.rule == "cyclic" and not method.extrapolate
         work = Workload(ranks[-1], self.init.starts, 1, self.modes.free, carry, 0)
         dtype, scratch = data.dtype, self.init.scratch_bytes(data, ranks[-1])
-        self.data = data = data.surveyed(budget(data, work, self.limit, scratch).wave.limit)
+        self.data = data = survey(data, work, self.limit, scratch)
         self.wave = budget(data, work, self.limit, scratch).wave
 
         # The paper's methods keep their iterates, and data in extreme units their own dtype. A

@@ -12,7 +12,7 @@ from ._dense import Dense
 from ._factors import Factors
 from ._interface import Data, Equations, Workload
 from ._plan import TRAFFIC, Plan
-from ._slabs import Box
+from ._slabs import Box, copy_bytes
 from ._tree import Tree, plan_for
 
 # Imputation converges at a rate near the missing share of the worst slice, so that must be low.
@@ -34,7 +34,7 @@ class Masked(Dense):
     counts: list[Tensor] | None = None
     """For each mode (B, I): the observed entries of each slice."""
     holes: Tensor | None = None
-    """(holes, modes): the positions of the missing entries, if they are imputed."""
+    """(modes, holes): the positions of the missing entries, if they are imputed."""
 
     def surveyed(self, limit: int) -> Data:
         data = super().surveyed(limit)
@@ -149,26 +149,39 @@ class Masked(Dense):
         per_hole = 2 * TRAFFIC * order * (order + 2) * work.rank
         return self.missing * per_hole < math.prod(self.shape) * work.rank**2
 
+    @property
+    def _index_dtype(self) -> torch.dtype:
+        kinds = (torch.int16, torch.int32, torch.int64)
+        return next(kind for kind in kinds if max(self.shape) <= torch.iinfo(kind).max)
+
     def _beside_holes(self, work: Workload) -> Workload:
-        per_hole = 16 * len(self.shape) + 4 * work.starts * work.rank * self.dtype.itemsize
+        per_hole = len(self.shape) * self._index_dtype.itemsize
         return work._replace(limit=work.limit - self.missing * per_hole)
 
     def _find_holes(self) -> Tensor:
-        found = []
+        axes, first = [self.axis(mode) for mode in range(len(self.shape))], 0
+        holes = torch.empty(len(axes), self.missing, dtype=self._index_dtype, device=self.device)
         for box in self.stored.scan(self.limit):
             corner = torch.tensor([cut.start for cut in box], device=self.device)
-            found.append((~self.stored.observed(box)).nonzero() + corner)
-        return torch.cat(found).T[[self.axis(mode) for mode in range(len(self.shape))]]
+            found = (~self.stored.observed(box)).nonzero() + corner
+            holes[:, first : first + len(found)] = found.T[axes]
+            first += len(found)
+        return holes
 
     def _imputed(self, factors: Factors, mode: int, holes: Tensor) -> Equations:
-        first, *rest = (factors.matrix(k).index_select(1, holes[k]) for k in factors.others(mode))
-        others = math.prod(rest, start=first)  # (M, holes, R)
         own = factors.matrix(mode)
-        filled = (own.index_select(1, holes[mode]) * others).sum(2, keepdim=True)
-        extra = torch.zeros_like(own).index_add_(1, holes[mode], filled * others.conj())
         gram, rhs, constant = super().equations(factors, mode)
-        added = filled.abs().square().sum((1, 2), dtype=torch.float64)
-        return Equations(gram, rhs + extra.mT, constant + added)
+        extra = torch.zeros_like(own)
+        step = max(1, copy_bytes(self.limit, self.device) // (own.nbytes // own.shape[1]))
+        for some in map(Tensor.long, holes.split(step, 1)):
+            first, *rest = (
+                factors.matrix(k).index_select(1, some[k]) for k in factors.others(mode)
+            )
+            others = math.prod(rest, start=first)  # (M, holes, R)
+            filled = (own.index_select(1, some[mode]) * others).sum(2, keepdim=True)
+            extra.index_add_(1, some[mode], filled * others.conj())
+            constant = constant + filled.abs().square().sum((1, 2), dtype=torch.float64)
+        return Equations(gram, rhs + extra.mT, constant)
 
 
 def _pairs(rank: int, is_complex: bool, device: torch.device) -> tuple[list[Tensor], Tensor]:

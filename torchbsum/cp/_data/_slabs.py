@@ -17,7 +17,7 @@ Box = tuple[slice, ...]
 # A converted slab should stay in a CPU's cache, and be enough to occupy a GPU.
 CPU_COPY_BYTES = 2**21
 GPU_COPY_BYTES = 2**26
-MIN_COPY_BYTES = 2**15
+MIN_COPY_BYTES = 2**14
 # A view costs nothing, but a file is best read front to back even if it exceeds the memory.
 MAX_VIEW_BYTES = 2**30
 # Reading a slab holds its raw values, their conversion, a mask and the masked result at once.

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from ...core._stored import checksum
-from ...core._stored import checksum
 from ._entries import Entries
 from ._factors import Factors
 from ._fibres import Fibres
@@ -114,9 +113,6 @@ class Sparse(Data):
             image = torch.zeros_like(terms).index_add_(0, columns, terms)
             total.index_add_(0, rows.long(), image.index_select(0, columns).mul_(values))
         return total[None]
-
-    def checksum(self) -> int:
-        return checksum([*self.entries.indices, self.entries.values])
 
     def checksum(self) -> int:
         return checksum([*self.entries.indices, self.entries.values])
