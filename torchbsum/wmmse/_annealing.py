@@ -26,11 +26,11 @@ def anneal(model: Model) -> None:
         return
     gain = energy(network.direct(), (-2, -1)) / (network.rx * network.tx)
     snr = gain * layout.of_cell(network.power) / network.noise
-    high = snr.mean(-1) > HIGH_SNR
+    high = (snr.mean(-1) > HIGH_SNR) & snr.isfinite().all(-1)
     if not high.any():
         return
 
-    noise, excess = network.noise[high], (snr[high] / FIRST_SNR).clamp(min=1).nan_to_num()
+    noise, excess = network.noise[high], (snr[high] / FIRST_SNR).clamp(min=1)
     noisy = Model(
         network.channel[high].transpose(-4, -3),
         network.power[high],

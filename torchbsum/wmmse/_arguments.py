@@ -108,16 +108,17 @@ def _levels(name: str, value: Any, count: int, per: str, *, positive: bool = Fal
 
 
 def _integers(name: str, value: Any, users: int) -> list[int]:
-    """An integer for each user."""
-    x = as_tensor(name, value)
+    """An integer for each user. These decide shapes, so they belong on the host."""
+    x = np.array(value.tolist() if isinstance(value, Tensor) else value, dtype=object)
     if x.shape not in ((), (users,)):
         raise ValueError(
             f"{name} must be one integer, or one for each of the {users} users (the same for the "
             f"whole batch), got shape {tuple(x.shape)}"
         )
-    if x.is_floating_point() or x.is_complex() or x.dtype == torch.bool:
-        raise TypeError(f"{name} must hold integers, got {x.tolist()}")
-    return x.expand(users).tolist()
+    numbers = [n.tolist() if isinstance(n, Tensor | np.generic) else n for n in x.flat]
+    if not all(type(n) is int for n in numbers):
+        raise TypeError(f"{name} must hold integers, got {value!r}")
+    return numbers if x.ndim else numbers * users
 
 
 def _serving(value: Any, users: int, cells: int) -> list[int]:

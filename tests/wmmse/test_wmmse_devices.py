@@ -1,0 +1,111 @@
+"""What can be known of the CUDA path without a GPU."""
+
+import numpy as np
+import pytest
+import torch
+from support.probes import Operations, fake_device
+from support.wmmse_cases import both_methods, draw, every_network, problem
+
+from torchbsum import BlockOptimizer, wmmse
+from torchbsum.core._result import Outcome
+from torchbsum.wmmse import _arguments
+from torchbsum.wmmse._solution import collect
+
+# The calls that PyTorch documents as neither synchronising nor raising for one bad member (with
+# `check_errors` off), and `eigh`, which does both and is therefore never shown a NaN.
+REVIEWED = {
+    "_linalg_eigh",
+    "_linalg_solve_ex",
+    "linalg_cholesky_ex",
+    "linalg_solve_triangular",
+    "linalg_vector_norm",
+}
+
+
+@pytest.fixture
+def unchecked(monkeypatch):
+    """Skip the checks of the arguments' values, which read them once, where the user has them."""
+    monkeypatch.setattr(_arguments, "_require", lambda *_: None)
+
+
+def on_fake_device(name):
+    """The channel is on the device, and the other arguments come from the host."""
+    case = problem(name, "cpu", batch=3)
+    return case | {"channel": case["channel"].to("meta")}
+
+
+@every_network
+@pytest.mark.parametrize("start", ["plain", "accelerated", "init"])
+def test_set_up_steps_and_results_mix_no_devices_and_read_nothing(name, start, unchecked):
+    case = on_fake_device(name)
+    shape = (len(case["serving"]), case["channel"].shape[-1], max(case["streams"]))
+    case |= {"init": np.ones(shape)} if start == "init" else {"method": start}
+    with fake_device():
+        model = wmmse.Model(**case, n_starts=2, seed=0)
+        opt = BlockOptimizer(model.blocks(), extrapolate=start != "plain", batch_dims=2)
+        history = torch.stack([opt.step(model.loss) for _ in range(2)], -1)
+        counts = torch.zeros(2, 3, dtype=torch.int64, device="meta")
+        out = collect(model, Outcome(history, counts, counts))
+        model._select((torch.tensor([0]), torch.tensor([0, 2])))
+    state = [*model.state_dict().values(), *opt.state_dict()["bsum"]["memory"].values()]
+    assert all(x.is_meta for x in (out.precoders, out.sum_rate, *state, *model.buffers()))
+
+
+def test_greedy_steps_baselines_and_gradients_mix_no_devices_and_read_nothing(unchecked):
+    case = on_fake_device("unequal-cells-and-streams")
+    channel, power, noise, serving = map(case.get, ("channel", "power", "noise", "serving"))
+    with fake_device():
+        model = wmmse.Model(**case)
+        loss = BlockOptimizer(model.blocks(), rule="greedy", batch_dims=2).step(model.loss)
+        v = wmmse.matched_filter(channel, power, serving=serving)
+        v = (v + wmmse.zero_forcing(channel, power, noise, serving=serving)).requires_grad_()
+        wmmse.rates(channel, v, noise, serving=serving).sum().backward()
+    assert loss.is_meta and v.grad.is_meta
+
+
+def counted(steps, users=4, cells=2, n_starts=1, batch=2, rx=2, tx=4, power=1, **options):
+    """The operations of a whole call."""
+    channel = draw("cpu", users=users, cells=cells, rx=rx, tx=tx, batch=batch)
+    options |= {"serving": np.arange(users) % cells, "n_starts": n_starts, "seed": 0, "tol": 0}
+    with Operations() as operations:
+        wmmse.solve(channel, power, 1, max_iter=steps, **options)
+    return operations
+
+
+@both_methods
+@pytest.mark.parametrize("power", [1, 1e4])
+def test_operations_do_not_grow_with_users_cells_starts_or_batch(method, power):
+    small = counted(3, n_starts=2, method=method, power=power)
+    large = counted(3, users=13, cells=7, n_starts=9, batch=5, method=method, power=power)
+    assert large.syncs == small.syncs
+    # `matmul` reshapes an operand by a view or by a copy, as its strides allow.
+    assert large.total <= 1.02 * small.total
+
+
+@both_methods
+@pytest.mark.parametrize(("tx", "syncs"), [(1, 0), (4, 1), (64, 1)])
+def test_eigh_is_the_only_sync_of_a_step(method, tx, syncs):
+    """The driver's one transfer of the objective comes on top."""
+    before, after = (counted(steps, tx=tx, method=method) for steps in (3, 4))
+    assert after.syncs - before.syncs == syncs
+    assert (after.counts - before.counts)["_linalg_eigh"] == syncs
+
+
+def test_only_reviewed_linear_algebra_is_called():
+    names = counted(2, n_starts=2, power=1e4).counts
+    assert {name for name in names if "linalg" in name} == REVIEWED
+
+
+@every_network
+@pytest.mark.parametrize("poison", [torch.nan, torch.inf])
+def test_a_nan_member_neither_raises_nor_spreads(name, poison, device):
+    def losses(poisoned):
+        model = wmmse.Model(**problem(name, device), n_starts=3, seed=0)
+        if poisoned:
+            model.precoders.data[1] = poison
+        opt = BlockOptimizer(model.blocks(), extrapolate=True, batch_dims=1)
+        return torch.stack([opt.step(model.loss) for _ in range(3)], -1)
+
+    mixed = losses(poisoned=True)
+    assert not mixed[1].isfinite().any()
+    torch.testing.assert_close(mixed[::2], losses(poisoned=False)[::2], rtol=1e-12, atol=0)
