@@ -94,6 +94,7 @@ def scan_ranks(
 
     scan = Scan(
         fits,
+        whole.interrupted or (training is not None and training.interrupted),
         error=column(lambda fit: float(fit.error)),
         spread=column(lambda fit: float(fit.starts.error.max() - fit.starts.error.min())),
         agreement=column(agreement),
@@ -103,7 +104,7 @@ def scan_ranks(
         ),
         degenerate=column(_is_degenerate, torch.bool),
     )
-    if whole.interrupted or (training is not None and training.interrupted):
+    if scan._interrupted:
         warn("the scan was interrupted, so it holds only what was computed until then")
     if flagged := [rank for rank, flag in zip(fits, scan.degenerate, strict=True) if flag]:
         warn(

@@ -28,6 +28,7 @@ class Scan(Mapping[int, Fit]):
     """
 
     _fits: dict[int, Fit]
+    _interrupted: bool
     error: Tensor
     spread: Tensor
     agreement: Tensor

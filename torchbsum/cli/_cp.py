@@ -1,0 +1,99 @@
+"""`torchbsum cp`: read, fit, write, summarise."""
+
+import os
+import time
+from argparse import Namespace
+from typing import Any
+
+import torch
+
+from .. import cp, prox
+from ..cp._fit import Fit
+from ..cp._scan_job import was_interrupted
+from ..cp._scan_result import Scan
+from . import _outputs
+from ._examples import load_example
+from ._read import read
+
+SAME_ERROR = 1e-4  # starts this close, relatively, count as having found the same minimum
+MOST_WEIGHTS = 10
+
+
+def run(options: Namespace) -> bool:
+    """Returns False if Ctrl-C cut the fit short."""
+    paths = _outputs.check(options)
+    if options.example is None:
+        x, mask, names = read(options.file, options.key), None, None
+    else:
+        x, mask, names = load_example(options.example)
+
+    def say(text: object) -> None:
+        if not options.quiet:
+            print(text, flush=True)
+
+    say(f"{options.example or options.file}: {_describe(x)}")
+    began = time.perf_counter()
+    result = _fit(x, mask, options)
+    seconds = time.perf_counter() - began
+    whole = not (result._interrupted if isinstance(result, Scan) else was_interrupted(result))
+    try:
+        say(result if isinstance(result, Scan) else _summary(result))
+        say(f"{'Fitted in' if whole else 'Interrupted after'} {seconds:.1f} s")
+    finally:  # a reader of the summary that has gone away must not cost the result
+        written = _outputs.write(result, names, paths, overwrite=whole)
+    if written:
+        say(f"Wrote {' and '.join(map(os.fspath, written))}")
+    return whole
+
+
+def _fit(x: Any, mask: Any, options: Namespace) -> Fit | Scan:
+    shared = (
+        "method",
+        "max_iter",
+        "tol",
+        "seed",
+        "device",
+        "memory_limit",
+        "checkpoint",
+        "holdout",
+    )
+    arguments = {name: getattr(options, name) for name in shared} | {
+        "n_starts": options.starts,
+        "mask": mask,
+        "constraints": prox.NonNegative() if options.non_negative else None,
+        "progress": False if options.quiet else None,
+    }
+    given = {name: value for name, value in arguments.items() if value is not None}
+    try:
+        if isinstance(options.rank, int):
+            return cp.decompose(x, options.rank, **given)
+        return cp.scan_ranks(x, options.rank, **given)
+    except torch.OutOfMemoryError:
+        raise MemoryError("the device ran out of memory; give a lower memory_limit") from None
+
+
+def _describe(x: Any) -> str:
+    shape = " x ".join(map(str, x.shape))
+    if hasattr(x, "nnz"):
+        return f"{shape}, sparse with {x.nnz:,} entries"
+    return f"{shape}, {str(x.dtype).removeprefix('torch.')}"
+
+
+def _summary(fit: Fit) -> str:
+    assert fit.starts is not None
+    errors, error = fit.starts.error, float(fit.error)
+    weights = [f"{weight:.4g}" for weight in fit.weights.tolist()]
+    ending = "not converged (see --max-iter)" if fit.status == "max_iter" else fit.status
+    lines = {
+        "rank": str(len(weights)),
+        "error": f"{error:.6g} (explains {1 - error**2:.2%} of the sum of squares)",
+        "steps": f"{int(fit.n_iter)}, {ending}",
+        "weights": " ".join(weights[:MOST_WEIGHTS]) + " ..." * (len(weights) > MOST_WEIGHTS),
+    }
+    if len(errors) > 1:
+        alike = int((errors <= error * (1 + SAME_ERROR)).sum())
+        lines["starts"] = (
+            f"{len(errors)}, of which {int(fit.starts.converged.sum())} converged and {alike} "
+            f"reached the best error; the worst has {float(errors.max()):.6g}"
+        )
+    return "\n".join(f"  {name:8} {text}" for name, text in lines.items())

@@ -1,0 +1,103 @@
+"""The arguments. Nothing here loads torch, so help and usage errors come at once."""
+
+import argparse
+import re
+from collections.abc import Sequence
+
+EXAMPLES = ("indian-pines", "covid19", "kinetic", "il2")
+USAGE = """examples:
+  torchbsum cp --example indian-pines --rank 10 --starts 32 --output fit.npz --plot fit.png
+  torchbsum cp data.mat --key X --rank 1:10 --non-negative --plot scan.png"""
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Options that are not given are None, and get the library's defaults."""
+    parser = argparse.ArgumentParser(
+        prog="torchbsum",
+        description="Block successive upper-bound minimisation for PyTorch.",
+        epilog=USAGE,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    cp = commands.add_parser(
+        "cp",
+        help="decompose a tensor, at one rank or at several",
+        usage="%(prog)s (FILE | --example NAME) --rank RANK [options]",
+        description="Write a tensor as a sum of outer products. NaN marks a missing entry.",
+        epilog=USAGE,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    _add_cp_arguments(cp)
+    options = parser.parse_args(argv)
+    if (options.file is None) == (options.example is None):
+        cp.error("give either a FILE or --example NAME")
+    if options.key is not None and options.file is None:
+        cp.error("--key picks an array from a FILE, and an example has only one")
+    if options.holdout is not None and isinstance(options.rank, int):
+        cp.error(f"--holdout compares ranks; give several, as in --rank 1:{options.rank}")
+    return options
+
+
+def _add_cp_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("data").add_argument
+    add("file", metavar="FILE", nargs="?", help="a .npy, .npz, .pt, .mat, .tns or .tns.gz file")
+    add("--key", metavar="NAME", help="the array to take from a file that holds several")
+    add("--example", metavar="NAME", choices=EXAMPLES, help=f"one of {', '.join(EXAMPLES)}")
+
+    add = parser.add_argument_group("model").add_argument
+    add("--rank", type=_ranks, required=True, help="10, or ranks to scan: 1:10, 5:30:5 or 2,4,8")
+    add("--starts", type=_count, metavar="N", help="starts per rank (default 1, or 10 in a scan)")
+    add("--non-negative", action="store_true", help="keep every factor non-negative")
+    add("--holdout", type=float, metavar="SHARE", help="score a scan on this share of the entries")
+
+    add = parser.add_argument_group("run").add_argument
+    add("--method", help="accelerated (default), als, proximal, adaptive, mbi or misum")
+    add("--max-iter", type=int, metavar="N", help="the most steps of a start (default 1000)")
+    add("--tol", type=float, help="stop a start when a step gains less than this share")
+    add("--seed", type=int, metavar="N", help="make the result repeatable")
+    add("--device", help="cpu (default), cuda, cuda:1, ...")
+    add("--memory-limit", metavar="SIZE", help="a bound on the extra memory, such as 2GB")
+    add("--checkpoint", metavar="PATH", help="save and resume here (a directory for a scan)")
+
+    add = parser.add_argument_group("output").add_argument
+    add("--output", metavar="PATH", help="write the result to a .npz file")
+    add("--plot", metavar="PATH", help="draw the result in a .png, .pdf or .svg file")
+    add("--quiet", action="store_true", help="print only warnings and errors")
+
+
+def _count(text: str) -> int:
+    if not re.fullmatch(r"\s*0*[1-9]\d*\s*", text):
+        raise argparse.ArgumentTypeError(f"expected a whole number of at least 1, got {text!r}")
+    return int(text)
+
+
+def _ranks(text: str) -> int | Sequence[int]:
+    """One rank, or the ranks of a scan. A range includes both its ends."""
+    try:
+        if "," in text:
+            return [_count(part) for part in text.split(",")]
+        first, *rest = map(_count, text.split(":"))
+        if not rest:
+            return first
+        if len(rest) <= 2 and first <= rest[0]:
+            return range(first, rest[0] + 1, *rest[1:])
+    except argparse.ArgumentTypeError:
+        pass
+    raise argparse.ArgumentTypeError(
+        f"expected a rank such as 10, a range such as 1:10 or 5:30:5, or a list such as 2,4,8; "
+        f"got {text!r}"
+    )
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        from importlib import metadata
+
+        try:
+            print(f"torchbsum {metadata.version('torchbsum')}")
+        except metadata.PackageNotFoundError:
+            print("torchbsum (not installed)")
+        parser.exit()

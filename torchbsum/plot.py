@@ -1,0 +1,182 @@
+"""Pictures of results. Each function draws on the axes given, or on a new figure, and returns them.
+
+This module needs matplotlib: pip install "torchbsum[plot]".
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from .core._arrays import as_tensor
+from .core._result import Outcome
+from .cp._scan_result import Scan
+
+try:
+    from matplotlib.axes import Axes
+    from matplotlib.ticker import MaxNLocator, NullFormatter, StrMethodFormatter
+except ImportError as error:
+    raise ImportError('plots need matplotlib: pip install "torchbsum[plot]"') from error
+
+__all__ = ["convergence", "factors", "rank_scan"]
+
+_GREY = "0.65"
+_MOST_MARKERS = 20  # a shorter mode is usually a list of items, and each gets a dot
+_MOST_LABELS = 25
+_AMPLITUDE = 0.45  # of a component's row, which is 1 high
+
+
+def convergence(result: Outcome, *, ax: Axes | None = None) -> Axes:
+    """The history of a result of `cp.decompose`, `wmmse.solve` or `minimize`.
+
+    All starts are grey, and the best of each problem is in colour.
+    """
+    if not isinstance(result, Outcome):
+        raise TypeError(
+            "result must come from cp.decompose, wmmse.solve or minimize, or be one rank of a "
+            f"scan such as scan[3]; got {type(result).__name__}"
+        )
+    (ax,) = _panels("ax", ax, 1, (6, 4))
+    starts = getattr(result, "starts", None)
+    if starts is not None and (count := len(starts.n_iter)) > 1:
+        _histories(ax, starts, f"{count} starts", color=_GREY, linewidth=0.7)
+        _histories(ax, result, "best", color="C0")
+        ax.legend(frameon=False)
+    else:
+        _histories(ax, result, None, color="C0")
+
+    ax.set(xlabel="step", ylabel="objective", xscale="log")
+    ax.xaxis.set(major_formatter=StrMethodFormatter("{x:.0f}"), minor_formatter=NullFormatter())
+    if hasattr(result, "error"):
+        ax.set_ylabel("relative error")
+    if hasattr(result, "sum_rate"):
+        ax.set_ylabel("sum rate (bit/s/Hz)")
+    else:
+        _log_if_wide(ax)
+    return ax
+
+
+def factors(
+    fit: Any, *, axes: Any = None, names: Sequence[str] | None = None, index: Any = None
+) -> list[Axes]:
+    """One panel per mode and one row per component, with each column scaled to its largest entry.
+
+    Args:
+        fit: A fit, or any `(weights, factors)` pair. Imaginary parts are drawn in grey.
+        names: A title for each mode.
+        index: Which fit of a batch to draw, such as 0 or (1, 2).
+    """
+    weights, matrices = _one_model(fit, index)
+    order, rank = len(matrices), matrices[0].shape[1]
+    names = [f"mode {mode}" for mode in range(order)] if names is None else list(names)
+    if len(names) != order:
+        raise ValueError(f"names must have one name for each of {order} modes, got {names}")
+    panels = _panels("axes", axes, order, (1 + 3 * order, min(1.5 + 0.5 * rank, 14)))
+    for ax, matrix, name in zip(panels, matrices, names, strict=True):
+        largest = np.nan_to_num(np.abs(matrix), posinf=0).max(0)
+        scaled = matrix * (_AMPLITUDE / np.where(largest > 0, largest, 1))
+        style: dict[str, Any] = {"linewidth": 1, "marker": "." * (len(matrix) <= _MOST_MARKERS)}
+        for row, column in enumerate(scaled.T):
+            ax.axhline(-row, color="0.88", linewidth=0.6, zorder=0)
+            if np.iscomplexobj(column):
+                ax.plot(column.imag - row, color=_GREY, **style)
+            ax.plot(column.real - row, color=f"C{row}", **style)
+        ax.set(title=name, xlabel="index", yticks=[], ylim=(0.4 - rank, 0.6))
+        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    rows = range(0, rank, -(-rank // _MOST_LABELS))
+    labels = [f"{row}" if weights is None else f"{row} ({weights[row]:.3g})" for row in rows]
+    panels[0].set_yticks([-row for row in rows], labels)
+    panels[0].set_ylabel("component" if weights is None else "component (weight)")
+    return panels
+
+
+def rank_scan(scan: Scan, *, axes: Any = None) -> list[Axes]:
+    """Three panels against the rank: the errors, the starts' agreement and the core consistency."""
+    if not isinstance(scan, Scan):
+        raise TypeError(f"scan must come from cp.scan_ranks, got {type(scan).__name__}")
+    errors, agreement, core = panels = _panels("axes", axes, 3, (11, 3.5))
+    ranks, best, flagged = np.array(scan.ranks), _host(scan.error), scan.degenerate.numpy()
+    every = np.stack([_host(fit.starts.error) for fit in scan.values() if fit.starts is not None])
+    errors.plot(ranks, best, "o-", color="C0", markersize=4, label="best start")
+    if every.shape[1] > 1:
+        points = (ranks.repeat(every.shape[1]), every.ravel())
+        errors.plot(*points, ".", color=_GREY, zorder=1, label="other starts")
+    if scan.holdout_error is not None:
+        unseen = _host(scan.holdout_error)
+        errors.plot(ranks, unseen, "s--", color="C1", markersize=4, label="held out")
+    if flagged.any():
+        errors.plot(ranks[flagged], best[flagged], "x", color="C3", ms=10, label="degenerate")
+    errors.set_ylabel("relative error")
+    errors.legend(frameon=False)
+    _log_if_wide(errors)
+
+    agreement.plot(ranks, _host(scan.agreement), "o-", color="C0", markersize=4)
+    agreement.set(ylabel="agreement between starts", ylim=(-0.05, 1.05))
+    core.plot(ranks, _host(scan.core_consistency).clip(min=0), "o-", color="C0", markersize=4)
+    core.set(ylabel="core consistency", ylim=(-5, 105))
+    core.set_yticks(range(0, 101, 20), ["≤ 0", *map(str, range(20, 101, 20))])
+    for ax in panels:
+        ax.set(xlabel="rank", xlim=(ranks[0] - 0.5, ranks[-1] + 0.5))
+        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    return panels
+
+
+def _panels(name: str, axes: Any, count: int, size: tuple[float, float]) -> list[Axes]:
+    if axes is None:
+        from matplotlib import pyplot  # which chooses a backend, so only now
+
+        axes = pyplot.figure(figsize=size, layout="constrained").subplots(1, count)
+    panels = list(np.ravel(axes))
+    if len(panels) != count or not all(isinstance(ax, Axes) for ax in panels):
+        raise ValueError(f"{name} must be {count} matplotlib axes or None, got {axes!r}")
+    return panels
+
+
+def _host(x: Any) -> np.ndarray:
+    tensor = as_tensor("fit", x)
+    return tensor.to("cpu", torch.promote_types(tensor.dtype, torch.float64)).numpy(force=True)
+
+
+def _histories(ax: Axes, outcome: Outcome, label: str | None, **style: Any) -> None:
+    """One line for each member, as far as it went, with a dot at its end."""
+    n_iter = outcome.n_iter.flatten().tolist()
+    rows = _host(outcome.history).reshape(len(n_iter), outcome.history.shape[-1])
+    for history, steps in zip(rows, n_iter, strict=True):
+        ends = {"marker": ".", "markevery": [steps - 1] if steps else []}
+        ax.plot(np.arange(1, steps + 1), history[:steps], label=label, **ends, **style)
+        label = None
+    if not any(n_iter):
+        ax.set_xlim(1, 10)
+
+
+def _log_if_wide(ax: Axes) -> None:
+    """A logarithmic scale for values that are not negative and span more than a decade."""
+    values = np.concatenate([np.asarray(line.get_ydata(), dtype=float) for line in ax.lines])
+    positive = values[np.isfinite(values) & (values > 0)]
+    if len(positive) and not (values < 0).any() and positive.max() > 10 * positive.min():
+        ax.set_yscale("log")
+
+
+def _one_model(fit: Any, index: Any) -> tuple[np.ndarray | None, list[np.ndarray]]:
+    try:
+        given, matrices = fit
+        weights = None if given is None else _host(given)
+        matrices = [_host(matrix) for matrix in matrices]
+    except (TypeError, ValueError):
+        matrices = []
+    if not matrices or any(m.ndim < 2 or m.shape[-1] != matrices[0].shape[-1] for m in matrices):
+        raise TypeError(
+            "fit must come from cp.decompose, be one rank of a scan such as scan[3], or be a "
+            f"(weights, factors) pair; got {type(fit).__name__}"
+        )
+    batch = matrices[0].shape[:-2]
+    where = () if index is None else tuple(np.ravel(index).tolist())
+    if len(where) != len(batch) or not all(
+        isinstance(k, int) and -n <= k < n for k, n in zip(where, batch, strict=True)
+    ):
+        raise ValueError(
+            f"index must pick one fit from a batch of shape {batch}, as index="
+            f"{(0,) * len(batch) if batch else None} does; got {index!r}"
+        )
+    return None if weights is None else weights[where], [matrix[where] for matrix in matrices]
