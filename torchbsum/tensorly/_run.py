@@ -38,6 +38,8 @@ class Watched:
         """The best start and its errors. The first `orthogonalised` steps are plain ALS."""
         model, results = self.model, []
         method = model._method._replace(extrapolate=model._method.extrapolate or extrapolate)
+        if method.relative and len(model._modes.free) == 1:  # one solve is then the answer
+            method = method._replace(lambda0=0.0, lambda1=0.0)
         if steps and (method.relative or model._modes.proxes):
             model._rescale()
         if self.tell is not None:

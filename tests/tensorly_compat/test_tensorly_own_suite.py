@@ -1,0 +1,57 @@
+"""TensorLy's own CP tests, from the installed package, with our functions swapped in."""
+
+import importlib
+import inspect
+import itertools
+
+import numpy as np
+import pytest
+
+from torchbsum import tensorly as ours
+
+MODULES = [
+    importlib.import_module(f"tensorly.decomposition.tests.{name}")
+    for name in ("test_cp", "test_constrained_parafac")
+]
+
+
+def cases():
+    """Every parametrised case of the tests that use one of our names."""
+    for module in MODULES:
+        for name, test in vars(module).items():
+            if not name.startswith("test_"):
+                continue
+            axes = []
+            for mark in getattr(test, "pytestmark", ()):
+                keys = mark.args[0].split(",")
+                rows = [row if len(keys) > 1 else [row] for row in mark.args[1]]
+                axes.append([dict(zip(keys, row, strict=True)) for row in rows])
+            for parts in itertools.product(*axes):
+                arguments = {key: value for part in parts for key, value in part.items()}
+                shown = [getattr(value, "__name__", str(value)) for value in arguments.values()]
+                if {*test.__code__.co_names, *shown} & {*ours.__all__}:
+                    yield pytest.param(module, test, arguments, id="-".join([name, *shown]))
+
+
+CASES = list(cases())
+
+
+def test_the_suite_was_found():
+    assert len(CASES) >= 170
+
+
+@pytest.mark.parametrize(("module", "test", "arguments"), CASES)
+def test_upstream(module, test, arguments, monkeypatch):
+    for name in ours.__all__:
+        monkeypatch.setattr(module, name, getattr(ours, name), raising=False)
+    arguments = {
+        key: getattr(ours, value.__name__) if callable(value) else value
+        for key, value in arguments.items()
+    }
+    if "monkeypatch" in inspect.signature(test).parameters:
+        arguments["monkeypatch"] = monkeypatch
+    # Some of these tests leave their data and their starts unseeded.
+    seeded = np.random.default_rng(0)
+    monkeypatch.setattr(np.random.mtrand, "_rand", np.random.RandomState(0))
+    monkeypatch.setattr(np.random, "default_rng", lambda seed=None: seeded)
+    test(**arguments)
