@@ -184,7 +184,7 @@ class Point:
         x: Sequence[Tensor] | None = None,
         *,
         gradient: bool = False,
-        source: str = "the closure",
+        source: str = "the closure, for the batch of block 0,",
     ) -> tuple[Tensor, Values]:
         """The loss, and on request its gradient in these parameters, with them set to x.
 

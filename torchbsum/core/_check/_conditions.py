@@ -12,7 +12,7 @@ from .._inner._flat import dot, norm
 from .._inner._lbfgs import lbfgs
 from .._inner._splitting import accelerated
 from .._inner._subproblem import Subproblem
-from ._probe import RATIO, REFUSALS, Function, Probe, Ray
+from ._probe import RATIO, REFUSALS, Function, Probe
 
 # Estimates of a slope agree if they are within this share of each other.
 AGREEMENT = 0.2
@@ -41,27 +41,44 @@ def bound(probe: Probe, *, above: bool, tight: bool) -> Iterator[str]:
 
     gradient = probe.gap_gradient(block.y)
     directions = [gradient, probe.weakest_direction(gradient)] if above else [gradient]
-    depths, distances, slopes = [], [], []
-    for ray in probe.rays(block.y, directions):
-        rise = probe.measure(block.loss, ray.points) - loss
-        gap = probe.measure(probe.bound, ray.points) - value - rise
-        # Further out, the terms that cancel in a formula grow with the square of the distance.
-        error = noise * (1 + ray.reach / probe.length) ** 2 + 2 * probe.tol * rise.abs()
-        depths.append((-gap).where(-gap > error, 0))
-        distances.append(norm(ray.moves))
-        slopes.append(_slope(ray, gap, error, gradient))
+    traces = [_trace(probe, ray, gradient) for ray in probe.rays(block.y, directions)]
+    rise, gap, distance, expected, fine = (torch.stack(t, 1) for t in zip(*traces, strict=True))
+    rise, gap, reach = rise - loss, gap - (value - loss), probe.reach[:, None]
+    # The rounding of the largest curvature is felt in every direction, and grows with distance.
+    far = reach / probe.length
+    curvature = (rise.abs().nan_to_num(0).amax(1, keepdim=True) / far**2).amin(0)
+    error = (noise * (1 + far) + probe.rounding * curvature * far) * (1 + far)
+    error = error + 2 * probe.tol * rise.abs()
     if above:
-        depth, where = torch.cat(depths).max(0)
+        depth, where = (-gap).where(-gap > error, 0).flatten(0, 1).max(0)
         yield from _report(
             depth > 0,
             "B2 (upper bound): u lies {:.3g} below f, at a distance of {:.3g} from y",
             depth,
-            torch.cat(distances).gather(0, where[None])[0],
+            distance.flatten(0, 1).gather(0, where[None])[0],
         )
-    slope = torch.stack(slopes).abs().amax(0)
+
+    # Difference quotients see a kink at y, which autograd misses. But a kink close by looks the
+    # same: that of an entry near 0, or one in a loss that a smooth model only approximates.
+    quotients, error = gap / reach, error / reach
+    plain = _limit(quotients, error, fine & (expected.isnan() | above))
+    # Without their first-order error they show smaller slopes, if autograd bears those out.
+    refined = (RATIO * quotients[1:] - quotients[:-1]) / (RATIO - 1)
+    confirmed = (refined - expected[1:]).abs() <= AGREEMENT * expected[1:].abs()
+    slope = torch.cat([plain, _limit(refined, 2 * error[1:], confirmed)]).abs().amax(0)
     yield from _report(
         slope > 0, "B3 (derivative): the slopes of u and f at y differ by {:.3g}", slope
     )
+
+
+def _trace(probe: Probe, ray: list[Values], gradient: Tensor) -> tuple[Tensor, ...]:
+    """At each point: f, u − f, the distance from y, the slope of u − f that autograd expects,
+    and whether every entry that is not 0 has moved by little of its own size."""
+    loss = probe.measure(probe.block.loss, ray)
+    gap = probe.measure(probe.bound, ray) - loss
+    moves = torch.stack([probe.flat.vector(point) for point in ray]) - probe.y
+    fine = ((moves.abs() <= AGREEMENT * probe.y.abs()) | (probe.y == 0)).all(-1)
+    return loss, gap, norm(moves), dot(gradient, moves) / probe.reach, fine
 
 
 def usable(probe: Probe, x: Values) -> Iterator[str]:
@@ -82,7 +99,7 @@ def minimises(probe: Probe, x: Values, *, exactly: bool) -> Iterator[str]:
     block, height = probe.block, _penalised(probe, probe.bound)
     rivals = [probe.measure(height, [block.y])]
     if exactly:
-        rivals += [probe.measure(height, ray.points) for ray in probe.rays(x, [])]
+        rivals += [probe.measure(height, ray[::2]) for ray in probe.rays(x, [])]
         with suppress(*REFUSALS):
             problem = Subproblem(block, partial(probe.surrogate._value_and_gradient, block), x)
             end = (accelerated if block.has_prox else lbfgs)(problem, SEARCH_ITERATIONS)
@@ -109,28 +126,13 @@ def descends(probe: Probe, x: Values, *, at_once: bool) -> Iterator[str]:
         text = "argmin: it raises the objective by {:.3g}, so it does not minimise an upper bound"
         yield from _report(~(rise <= error + probe.noise(objective, x)), text, rise)
     elif probe.move.any():
-        ray = probe.ray(block.y, probe.move)
-        rise = probe.measure(objective, ray.points) - start
-        slope = _limit(rise / ray.reach, error / ray.reach)
+        rise = probe.measure(objective, probe.ray(block.y, probe.move)) - start
+        slope = _limit(rise / probe.reach, error / probe.reach)
         yield from _report(slope > 0, "argmin: it leads uphill, at a slope of {:.3g}", slope)
 
 
 def _penalised(probe: Probe, function: Function) -> Function:
     return lambda x: function(x) + probe.block.penalty(x)
-
-
-def _slope(ray: Ray, gap: Tensor, error: Tensor, gradient: Tensor) -> Tensor:
-    """The one-sided derivative of the gap along a ray, or 0 where it is not certain.
-
-    Difference quotients see through kinks, which mislead autograd. With their first-order error
-    removed they show smaller slopes, but are then believed only if autograd bears them out.
-    """
-    quotients, error = gap / ray.reach, error / ray.reach
-    plain = _limit(quotients, error)
-    refined = (RATIO * quotients[1:] - quotients[:-1]) / (RATIO - 1)
-    expected = (dot(gradient, ray.moves) / ray.reach)[1:]
-    confirmed = (refined - expected).abs() <= AGREEMENT * expected.abs()
-    return plain.where(plain != 0, _limit(refined, 2 * error[1:], confirmed))
 
 
 def _limit(estimates: Tensor, error: Tensor, believed: Tensor | bool = True) -> Tensor:

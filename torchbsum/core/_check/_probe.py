@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -26,14 +25,6 @@ REFUSALS = (ArithmeticError, RuntimeError, ValueError)
 Function = Callable[[Values], Tensor]
 
 
-class Ray(NamedTuple):
-    """Points that close in on a centre, each `RATIO` times nearer than the last."""
-
-    points: list[Values]
-    moves: Tensor  # (points, *batch, n), from the centre
-    reach: Tensor  # (points, *batch): the length of each move before it was made feasible
-
-
 class Probe:
     """Samples one block whose surrogate is prepared. All results are in float64."""
 
@@ -45,12 +36,15 @@ class Probe:
         self.y = self.flat.vector(block.y)
         dtypes = [self.flat.dtype, block.loss().dtype]
         self.eps = max(torch.finfo(dtype).eps for dtype in dtypes if dtype.is_floating_point)
-        self.tol = max(tol, ROUNDINGS * self.eps)
-        """The share of a value that may be put down to rounding."""
+        self.rounding = ROUNDINGS * self.eps
+        self.tol = max(tol, self.rounding)
         self.move = (self.flat.vector(argmin or block.y) - self.y).nan_to_num(0, 0, 0)
         length = torch.maximum(norm(self.y), norm(self.move))
         self.length = length.where(length > 0, 1)
         """Each member's own scale of distance."""
+        count = math.ceil(math.log(FARTHEST / self.eps ** (2 / 3), RATIO))
+        self.reach = torch.stack([self.length * FARTHEST / RATIO**k for k in range(count)])
+        """(points, *batch): the distances at which a ray is sampled."""
         self._random = np.random.default_rng(0)
 
     def measure(self, function: Function, points: Iterable[Values]) -> Tensor:
@@ -77,18 +71,17 @@ class Probe:
             noise = noise.fmax((ends - level).sum(0).abs())
         return NOISE_MARGIN * noise
 
-    def ray(self, centre: Values, direction: Tensor) -> Ray:
+    def ray(self, centre: Values, direction: Tensor) -> list[Values]:
+        """The feasible points nearest to those at each `reach` from the centre."""
         x, direction = self.flat.vector(centre), unit(direction.nan_to_num(0, 0, 0))
-        count = math.ceil(math.log(FARTHEST / self.eps ** (2 / 3), RATIO))
-        reach = torch.stack([self.length * FARTHEST / RATIO**k for k in range(count)])
-        points = [self.feasible(x + r[..., None] * direction) for r in reach]
-        return Ray(points, torch.stack([self.flat.vector(point) for point in points]) - x, reach)
+        return [self.feasible(x + reach[..., None] * direction) for reach in self.reach]
 
-    def rays(self, centre: Values, directions: list[Tensor]) -> Iterator[Ray]:
+    def rays(self, centre: Values, directions: list[Tensor]) -> Iterator[list[Values]]:
         """Both ways along these directions, along the move to the argmin, and at random."""
         # Moves in proportion to each entry stay inside a domain such as x > 0.
-        proportional = self.flat.vector(centre) * self.random()
-        for direction in (*directions, self.move, self.random(), self.random(), proportional):
+        x = self.flat.vector(centre)
+        random = (self.random(), x * self.random(), x * self.random())
+        for direction in (*directions, self.move, *random):
             if direction.nan_to_num(0).any():
                 yield self.ray(centre, direction)
                 yield self.ray(centre, -direction)

@@ -1,0 +1,202 @@
+"""`minimize`: statuses, history, callbacks, interrupts, the bar, and members that stop or fail."""
+
+import io
+import itertools
+import sys
+
+import pytest
+import torch
+from support.least_squares import LeastSquares
+from torch.testing import assert_close
+
+from torchbsum import BlockOptimizer, Surrogate, minimize, prox, surrogates
+from torchbsum.core import _progress
+
+
+def test_each_member_stops_as_it_would_alone(device):
+    batch = LeastSquares(device, (4,))
+    members = [batch.member(i) for i in range(4)]
+    result = minimize(batch.optimizer(batch.exact), batch.loss, tol=1e-5)
+    assert result.status.tolist() == ["converged"] * 4 and result.converged.all()
+    assert len(result.n_iter.unique()) > 1
+    assert result.history.shape == (4, result.n_iter.max())
+    assert_close(result.objective, batch.at(batch.x))
+    for i, member in enumerate(members):
+        alone = minimize(member.optimizer(member.exact), member.loss, tol=1e-5)
+        assert alone.status == "converged" and alone.n_iter == result.n_iter[i]
+        assert_close(batch.x[i], member.x)
+        assert_close(result.history[i, : alone.n_iter], alone.history)
+        assert (result.history[i, alone.n_iter :] == result.objective[i]).all()
+
+
+def test_history_is_what_a_plain_loop_returns(device):
+    driven, stepped = LeastSquares(device), LeastSquares(device)
+    result = minimize(driven.optimizer(prox=prox.L1(0.1)), driven.loss, max_iter=6)
+    opt = stepped.optimizer(prox=prox.L1(0.1))
+    assert torch.equal(result.history, torch.stack([opt.step(stepped.loss) for _ in range(6)]))
+    assert (result.status, result.n_iter, result.converged) == ("max_iter", 6, False)
+    assert "max_iter" in repr(result)
+
+
+@pytest.mark.parametrize("max_iter", [0, 5])
+def test_a_tolerance_of_zero_turns_the_test_off(max_iter, device):
+    w = torch.zeros(2, device=device, requires_grad=True)
+    result = minimize(BlockOptimizer([w]), lambda: w @ w + 1, max_iter=max_iter, tol=0)
+    assert (result.status, result.n_iter, result.objective) == ("max_iter", max_iter, 1)
+    assert result.history.tolist() == [1] * max_iter
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("floor", [0.0, -3.0])
+def test_objectives_that_end_at_zero_or_below_converge(floor, dtype, device):
+    w = torch.ones(3, dtype=dtype, device=device, requires_grad=True)
+    curvature = w.new_tensor([1, 2, 5])
+    result = minimize(BlockOptimizer([w]), lambda: (curvature * w**2).sum() + floor)
+    assert result.converged and result.n_iter < 100 and w.abs().max() < 2e-3
+
+
+def test_a_callback_follows_the_run_and_can_stop_it(device):
+    problem, seen = LeastSquares(device, (2,)), []
+
+    def callback(progress):
+        assert_close(progress.value, problem.at(problem.x).cpu())
+        seen.append((progress.step, progress.running.tolist()))
+        return progress.step == 3
+
+    result = minimize(problem.optimizer(), problem.loss, callback=callback)
+    assert seen == [(step, [True, True]) for step in (1, 2, 3)]
+    assert result.status.tolist() == ["stopped"] * 2 and not result.converged.any()
+
+
+def test_a_callback_may_change_the_parameters(device):
+    w = torch.ones((), device=device, requires_grad=True)
+    opt = BlockOptimizer([{"params": [w], "surrogate": Surrogate(argmin=lambda y: y / 2)}])
+
+    def callback(progress):
+        w.detach().add_(1)
+
+    assert minimize(opt, lambda: w, max_iter=2, callback=callback).history.tolist() == [0.5, 0.75]
+
+
+@pytest.mark.parametrize("extrapolate", [False, True])
+@pytest.mark.parametrize("strike", [0, 1, 12, 13, 14, 25])
+def test_ctrl_c_returns_the_last_whole_step(strike, extrapolate, device):
+    problem, calm, calls = LeastSquares(device, (2,)), LeastSquares(device, (2,)), itertools.count()
+
+    def closure():
+        if next(calls) == strike:
+            raise KeyboardInterrupt
+        return problem.loss()
+
+    opt = problem.optimizer(extrapolate=extrapolate)
+    result = minimize(opt, closure)
+    assert result.status.tolist() == ["interrupted"] * 2 and not result.converged.any()
+    steps, calm_opt = int(result.n_iter[0]), calm.optimizer(extrapolate=extrapolate)
+    expected = minimize(calm_opt, calm.loss, max_iter=steps)
+    assert torch.equal(problem.x, calm.x) and torch.equal(result.history, expected.history)
+    assert strike == 0 or torch.equal(result.objective, expected.objective)
+    assert torch.equal(opt.step(problem.loss), calm_opt.step(calm.loss))
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"rule": "greedy"}, {"extrapolate": True}, {"line_search": True}]
+)
+@pytest.mark.parametrize("bound", ["default", "closed form", "value", "newton", "nuclear"])
+def test_a_member_that_turns_nan_is_marked_and_harms_no_other(bound, options, device):
+    def run(poison):
+        problem, kept = LeastSquares(device, (3,)), []
+        make = {
+            "closed form": problem.exact,
+            "value": problem.value,
+            "newton": lambda i: surrogates.Newton(),
+        }.get(bound, lambda i: None)
+        opt = problem.optimizer(make, prox=OneRow() if bound == "nuclear" else None, **options)
+
+        def callback(progress):
+            if progress.step == 2:
+                kept.append(problem.x)
+                problem.b[1, 0] += poison
+
+        return minimize(opt, problem.loss, max_iter=4, callback=callback), problem.x, kept[0]
+
+    (result, x, before), (clean, clean_x, _) = run(torch.nan), run(0.0)
+    assert result.status.tolist() == ["max_iter", "non_finite", "max_iter"]
+    assert torch.equal(x[1], before[1]) and result.n_iter[1] == 2
+    assert result.objective[1] == clean.history[1, 1]
+    assert_close(x[::2], clean_x[::2])
+
+
+class OneRow(prox.Prox):
+    """The nuclear norm of a vector, by an SVD that raises for the whole batch on a NaN."""
+
+    def value(self, x, batch_dims=0):
+        return torch.linalg.svdvals(x[..., None, :])[..., 0]
+
+    def prox(self, x, step, batch_dims=0):
+        return x * (1 - step / self.value(x).clamp_min(1e-300)).relu()[..., None]
+
+
+def test_a_loss_without_a_floor_is_not_called_converged(device):
+    w = torch.ones(2, device=device, requires_grad=True)
+    result = minimize(BlockOptimizer([w]), lambda: -w @ w)
+    assert result.status == "non_finite" and w.isfinite().all()
+
+
+def test_finished_members_leave_the_batch(device):
+    full, shrunk, sizes = LeastSquares(device, (8,)), LeastSquares(device, (8,)), []
+    expected = minimize(full.optimizer(full.exact), full.loss, tol=1e-4)
+    a, b, pointers = shrunk.a, shrunk.b, [p.data_ptr() for p in shrunk.params]
+
+    def shrink(members):
+        shrunk.a, shrunk.b = a[members], b[members]
+
+    def closure():
+        sizes.append(len(shrunk.params[0]))
+        return shrunk.loss()
+
+    result = minimize(shrunk.optimizer(shrunk.exact), closure, tol=1e-4, shrink=shrink)
+    assert sum(sizes) == 8 + expected.n_iter.sum() < 8 * expected.n_iter.max()
+    assert_close(result.history, expected.history)
+    assert_close(shrunk.x, full.x)
+    assert len(shrunk.a) == 8 and pointers == [p.data_ptr() for p in shrunk.params]
+
+
+def test_the_whole_batch_is_back_after_an_error_in_a_shrunken_run(device):
+    w = torch.tensor([0.0, 8.0], device=device, requires_grad=True)
+    opt = BlockOptimizer(
+        [{"params": [w], "surrogate": Surrogate(argmin=lambda y: y / 2)}], batch_dims=1
+    )
+
+    def closure():
+        if w.max() < 2:
+            raise OSError("disk")
+        return w**2
+
+    with pytest.raises(OSError, match="disk"):
+        minimize(opt, closure, shrink=True)
+    assert w.tolist() == [0, 2]
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+@pytest.mark.parametrize(
+    ("progress", "stream", "long_run", "shown"),
+    [
+        (None, Terminal, True, True),
+        (None, Terminal, False, False),
+        (None, io.StringIO, True, False),
+        (True, io.StringIO, False, True),
+        (False, Terminal, True, False),
+    ],
+)
+def test_the_bar_shows_on_long_runs_that_someone_watches(
+    progress, stream, long_run, shown, monkeypatch
+):
+    monkeypatch.setattr(sys, "stderr", stream())
+    monkeypatch.setattr(_progress, "QUIET_SECONDS", 0.0 if long_run else 1e9)
+    problem = LeastSquares("cpu")
+    minimize(problem.optimizer(), problem.loss, max_iter=3, progress=progress)
+    assert ("/3" in sys.stderr.getvalue()) == shown
