@@ -74,7 +74,7 @@ def splitting(
 
     # At a solution the dual variable is the scaled gradient, so that is where it starts.
     z, dual, step = old, apply(gram, old, rhs, -1) / rho.view(-1, 1, 1), 0.5 / rho
-    shifted, small = z + dual, tol * float(old.norm()) if tol else 0.0
+    shifted, small = z, tol * float(old.norm()) if tol else 0.0
     for _ in range(steps):
         before, shifted = shifted, apply(inverse, z - dual, offset) + dual
         z = prox.prox(shifted, step, 1)
