@@ -4,7 +4,6 @@ import json
 import math
 import os
 import re
-import statistics
 import sys
 import tempfile
 import time
@@ -12,6 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 import torch.distributed as dist
 import torch.multiprocessing
@@ -27,7 +27,7 @@ SWEEPS = 10
 
 def rows(device: torch.device, quick: bool) -> Iterator[Row]:
     """On the CPU whatever `device` is, since that needs no second GPU."""
-    side = 100 if quick else 500
+    side = 100 if quick else 400
     with tempfile.TemporaryDirectory() as name:
         torch.multiprocessing.spawn(_measure, (Path(name), side), PROCESSES)
         found = json.loads(Path(name, "found.json").read_text())
@@ -62,17 +62,15 @@ def _measure(process: int, directory: Path, side: int) -> None:
 
 
 def _sweep(x: torch.Tensor, n_starts: int) -> tuple[float, float]:
-    """The median seconds and bytes between one step's callback and the next."""
+    """The median seconds and bytes between one callback and the next, summed over the waves."""
     marks: list[tuple[float, float]] = []
 
     def mark(_: Any) -> None:
         marks.append((time.perf_counter(), _bytes_written()))
 
     cp.decompose(x, RANK, n_starts=n_starts, seed=0, max_iter=SWEEPS + 1, tol=0, callback=mark)
-    seconds, sent = (
-        statistics.median(column[k + 1] - column[k] for k in range(SWEEPS))
-        for column in zip(*marks, strict=True)
-    )
+    by_wave = np.reshape(marks, (-1, SWEEPS + 1, 2))
+    seconds, sent = np.median(np.diff(by_wave, axis=1), axis=1).sum(0)
     return seconds, sent
 
 

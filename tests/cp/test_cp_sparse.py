@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
-from support.probes import Operations
+from support.probes import Operations, fake_device
 from support.textbook_cp import (
     METHODS,
     PAPER_METHODS,
@@ -19,9 +19,12 @@ from support.textbook_cp import (
     true_error,
     unfold,
 )
+from torch.utils._pytree import tree_map_only
 
 from torchbsum import BlockOptimizer, cp, prox
+from torchbsum.core._problem import Memo
 from torchbsum.cp._data import _sparse
+from torchbsum.cp._data._factors import Factors
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse .* tensor support is in beta")
 
@@ -227,6 +230,24 @@ def test_a_step_reads_nothing_on_the_host(density, dtype, device):
         opt.step(model.loss)
         opt.step(model.loss)
     assert operations.total and not operations.syncs
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("density", [0.05, 0.6])
+def test_a_step_stays_on_its_device(density, dtype):
+    data = cp.Model(sparse(scattered((8, 9, 10), density), "cpu").to(dtype), 2)._data
+    with fake_device():
+
+        def elsewhere(x):
+            return torch.empty(x.shape, dtype=x.dtype, device="meta")
+
+        for holder in (*data.fibres.values(), data):
+            vars(holder).update(tree_map_only(torch.Tensor, elsewhere, vars(holder)))
+        params = [torch.empty(3, rows, 2, dtype=dtype, device="meta") for rows in data.shape]
+        rhs = data.equations(Factors(params, Memo(), 1), 1).rhs
+        residual = data.sharp_residual([p[:, None] for p in params])
+    assert (rhs.shape, residual.shape) == ((3, 2, 9), (3, 1))
+    assert rhs.device.type == residual.device.type == "meta"
 
 
 @pytest.mark.parametrize(

@@ -148,7 +148,7 @@ def _of_first_rank(fit: Fit, team: Team) -> Fit:
     tensors = team.first([*(getattr(fit, name) for name in names), *fit.factors])
     return replace(
         fit,
-        **dict(zip(names, tensors, strict=False)),  # type: ignore[arg-type]
+        **dict(zip(names, tensors, strict=False)),
         factors=tensors[len(names) :],
         starts=None if fit.starts is None else _of_first_rank(fit.starts, team),
     )

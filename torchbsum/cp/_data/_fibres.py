@@ -57,9 +57,10 @@ class Fibres:
         if step == self.step:
             return
         row_of, count = self.row_of, len(self.row_of)
-        firsts = torch.arange(0, count + step, step, device=row_of.device)[: -(-count // step)]
+        firsts = torch.arange(0, count, step, device=row_of.device)
         lows, highs = row_of[firsts].tolist(), row_of[(firsts + step).clamp(max=count) - 1].tolist()
-        ends = [*(firsts if self.fibres is None else self.fibres[1][firsts]).tolist(), None]
+        ends = (firsts if self.fibres is None else self.fibres[1][firsts]).tolist()
+        ends.append(len(self.values))
         numbers = torch.arange(max(self.rows, min(step, count)), device=row_of.device)
         numbers, pieces = numbers.to(row_of.dtype), []
         for k, (low, high) in enumerate(zip(lows, highs, strict=True)):

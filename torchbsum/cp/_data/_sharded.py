@@ -44,8 +44,8 @@ class Sharded(Data):
     def surveyed(self, limit: int) -> Data:
         slabs = self.shard.stored
         has_nan = any(slabs.read(box).isnan().any() for box in slabs.scan(limit))
-        has_nan, minus_limit = self.team.vote(int(has_nan), -limit)
-        slabs, self.common_limit = replace(slabs, nan_is_missing=bool(has_nan)), -minus_limit
+        anywhere, minus_limit = self.team.vote(int(has_nan), -limit)
+        slabs, self.common_limit = replace(slabs, nan_is_missing=bool(anywhere)), -minus_limit
         self._survey(slabs, limit)
         if self.team.vote(int(self.shard.dtype != self.dtype))[0]:  # a shard in extreme units
             self.dtype = double(self.dtype)
@@ -113,8 +113,8 @@ class Sharded(Data):
         part.squared_norm = self.squared_norm[tensors.to(self.device)]
         return part
 
-    def observed_rows(self, mode: int) -> Tensor | None:
-        return None if self.outline.counts is None else self.outline.observed_rows(mode)
+    def observed_counts(self, mode: int) -> Tensor | None:
+        return self.outline.observed_counts(mode)
 
     def _survey(self, slabs: Slabs, limit: int) -> None:
         modes = self.shard.modes
