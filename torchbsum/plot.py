@@ -24,6 +24,7 @@ __all__ = ["convergence", "factors", "rank_scan"]
 _GREY = "0.65"
 _MOST_MARKERS = 20  # a shorter mode is usually a list of items, and each gets a dot
 _MOST_LABELS = 25
+_STEEP_STEPS = 4
 _AMPLITUDE = 0.45  # of a component's row, which is 1 high
 
 
@@ -48,12 +49,12 @@ def convergence(result: Outcome, *, ax: Axes | None = None) -> Axes:
 
     ax.set(xlabel="step", ylabel="objective", xscale="log")
     ax.xaxis.set(major_formatter=StrMethodFormatter("{x:.0f}"), minor_formatter=NullFormatter())
-    if hasattr(result, "error"):
-        ax.set_ylabel("relative error")
     if hasattr(result, "sum_rate"):
         ax.set_ylabel("sum rate (bit/s/Hz)")
     else:
-        _log_if_wide(ax)
+        if hasattr(result, "error"):
+            ax.set_ylabel("relative error")
+        _focus_on_the_end(ax)
     return ax
 
 
@@ -109,7 +110,7 @@ def rank_scan(scan: Scan, *, axes: Any = None) -> list[Axes]:
         errors.plot(ranks[flagged], best[flagged], "x", color="C3", ms=10, label="degenerate")
     errors.set_ylabel("relative error")
     errors.legend(frameon=False)
-    _log_if_wide(errors)
+    _log_if_wide(errors, np.concatenate(_heights(errors)))
 
     agreement.plot(ranks, _host(scan.agreement), "o-", color="C0", markersize=4)
     agreement.set(ylabel="agreement between starts", ylim=(-0.05, 1.05))
@@ -150,12 +151,28 @@ def _histories(ax: Axes, outcome: Outcome, label: str | None, **style: Any) -> N
         ax.set_xlim(1, 10)
 
 
-def _log_if_wide(ax: Axes) -> None:
+def _heights(ax: Axes) -> list[np.ndarray]:
+    return [np.asarray(line.get_ydata(), dtype=float) for line in ax.lines]
+
+
+def _log_if_wide(ax: Axes, values: np.ndarray) -> None:
     """A logarithmic scale for values that are not negative and span more than a decade."""
-    values = np.concatenate([np.asarray(line.get_ydata(), dtype=float) for line in ax.lines])
     positive = values[np.isfinite(values) & (values > 0)]
     if len(positive) and not (values < 0).any() and positive.max() > 10 * positive.min():
         ax.set_yscale("log")
+
+
+def _focus_on_the_end(ax: Axes) -> None:
+    """Before a long plateau, leave the first steep steps above the frame, so the starts part."""
+    heights = _heights(ax)
+    every = np.concatenate(heights)
+    late = np.concatenate([y[min(_STEEP_STEPS, len(y) - 1) :] for y in heights])
+    if max(map(len, heights)) > 5 * _STEEP_STEPS and np.isfinite(every).all():
+        low, high = late.min(), late.max()
+        if 0 < low < high < 10 * low and 3 * (high - low) < np.ptp(every):
+            ax.set_ylim(low - 0.05 * (high - low), high)
+            return
+    _log_if_wide(ax, every)
 
 
 def _one_model(fit: Any, index: Any) -> tuple[np.ndarray | None, list[np.ndarray]]:

@@ -15,7 +15,7 @@ from . import _outputs
 from ._examples import load_example
 from ._read import read
 
-SAME_ERROR = 1e-4  # starts this close, relatively, count as having found the same minimum
+NEAR_BEST = 1e-3  # starts whose error is within this share of the best are counted
 MOST_WEIGHTS = 10
 
 
@@ -37,7 +37,7 @@ def run(options: Namespace) -> bool:
     seconds = time.perf_counter() - began
     whole = not (result._interrupted if isinstance(result, Scan) else was_interrupted(result))
     try:
-        say(result if isinstance(result, Scan) else _summary(result))
+        say(result if isinstance(result, Scan) else _summary(result, options.tol))
         say(f"{'Fitted in' if whole else 'Interrupted after'} {seconds:.1f} s")
     finally:  # a reader of the summary that has gone away must not cost the result
         written = _outputs.write(result, names, paths, overwrite=whole)
@@ -79,21 +79,21 @@ def _describe(x: Any) -> str:
     return f"{shape}, {str(x.dtype).removeprefix('torch.')}"
 
 
-def _summary(fit: Fit) -> str:
+def _summary(fit: Fit, tol: float) -> str:
     assert fit.starts is not None
     errors, error = fit.starts.error, float(fit.error)
     weights = [f"{weight:.4g}" for weight in fit.weights.tolist()]
-    ending = "not converged (see --max-iter)" if fit.status == "max_iter" else fit.status
+    endings = {"converged": f"converged to --tol {tol:g}", "max_iter": "stopped by --max-iter"}
     lines = {
         "rank": str(len(weights)),
         "error": f"{error:.6g} (explains {1 - error**2:.2%} of the sum of squares)",
-        "steps": f"{int(fit.n_iter)}, {ending}",
+        "steps": f"{int(fit.n_iter)}, {endings.get(fit.status, fit.status)}",
         "weights": " ".join(weights[:MOST_WEIGHTS]) + " ..." * (len(weights) > MOST_WEIGHTS),
     }
     if len(errors) > 1:
-        alike = int((errors <= error * (1 + SAME_ERROR)).sum())
+        alike = int((errors <= error * (1 + NEAR_BEST)).sum())
         lines["starts"] = (
             f"{len(errors)}, of which {int(fit.starts.converged.sum())} converged and {alike} "
-            f"reached the best error; the worst has {float(errors.max()):.6g}"
+            f"came within {NEAR_BEST:.1%} of the best; worst {float(errors.max()):.6g}"
         )
     return "\n".join(f"  {name:8} {text}" for name, text in lines.items())

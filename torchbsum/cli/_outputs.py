@@ -47,11 +47,14 @@ def write(
     for name, path in paths.items():
         if path.exists() and not overwrite:
             path = path.with_suffix(f".interrupted{path.suffix}")
-        with replacing(path) as file:
-            if name == "output":
-                np.savez(file, **_arrays(result))
-            else:
-                _draw(result, names, file, path.suffix[1:].lower())
+        try:
+            with replacing(path) as file:
+                if name == "output":
+                    np.savez(file, **_arrays(result))
+                else:
+                    _draw(result, names, file, path.suffix[1:].lower())
+        except OSError as error:
+            raise OSError(f"{name}={str(path)!r} could not be written ({error.strerror})") from None
         written.append(path)
     return written
 

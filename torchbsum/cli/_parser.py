@@ -5,13 +5,16 @@ import re
 from collections.abc import Sequence
 
 EXAMPLES = ("indian-pines", "covid19", "kinetic", "il2")
+# Looser than the library's: the last digits of a fit can take ten times as long as the first. A
+# scan goes further, since starts that stop early disagree for that reason alone.
+FIT_TOL, SCAN_TOL = 1e-4, 1e-6
 USAGE = """examples:
   torchbsum cp --example indian-pines --rank 10 --starts 32 --output fit.npz --plot fit.png
   torchbsum cp data.mat --key X --rank 1:10 --non-negative --plot scan.png"""
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
-    """Options that are not given are None, and get the library's defaults."""
+    """Options other than `tol` are None unless given, and get the library's defaults."""
     parser = argparse.ArgumentParser(
         prog="torchbsum",
         description="Block successive upper-bound minimisation for PyTorch.",
@@ -38,6 +41,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         cp.error("--key picks an array from a FILE, and an example has only one")
     if options.holdout is not None and isinstance(options.rank, int):
         cp.error(f"--holdout compares ranks; give several, as in --rank 1:{options.rank}")
+    if options.tol is None:
+        options.tol = FIT_TOL if isinstance(options.rank, int) else SCAN_TOL
     return options
 
 
@@ -56,7 +61,7 @@ def _add_cp_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("run").add_argument
     add("--method", help="accelerated (default), als, proximal, adaptive, mbi or misum")
     add("--max-iter", type=int, metavar="N", help="the most steps of a start (default 1000)")
-    add("--tol", type=float, help="stop a start when a step gains less than this share")
+    add("--tol", type=float, help="stop at this relative gain per step (1e-4, or 1e-6 in a scan)")
     add("--seed", type=int, metavar="N", help="make the result repeatable")
     add("--device", help="cpu (default), cuda, cuda:1, ...")
     add("--memory-limit", metavar="SIZE", help="a bound on the extra memory, such as 2GB")
