@@ -240,6 +240,14 @@ def test_an_argmin_may_overwrite_its_argument_or_reuse_its_result(device):
     assert a.tolist() == b.tolist() == [4.5, 4.5]
 
 
+def test_a_step_inside_autocast_sees_the_parameters_move(device):
+    w = torch.ones(2, 2, device=device, requires_grad=True)
+    opt = BlockOptimizer([{"params": [w], "surrogate": surrogates.ForwardBackward(4)}])
+    eye = torch.eye(2, device=device)
+    with torch.autocast(device.type):
+        assert opt.step(lambda: (w @ eye).float().square().sum()) == 1
+
+
 def test_sparse_gradients_and_named_parameters(device):
     table = nn.Embedding.from_pretrained(randn(4, 2, device=device), freeze=False, sparse=True)
     start, rows = table.weight.detach().clone(), torch.tensor([0, 2], device=device)

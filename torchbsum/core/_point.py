@@ -242,6 +242,7 @@ class Point:
         """Run the closure. If it calls `backward` itself, its gradients are the ones used."""
         if self.owner is not None and not wanted:
             return self.owner.loss(), {}
+        torch.clear_autocast_cache()  # its casts of the parameters would outlive their moves
         earlier = [p.grad for p in self.params]
         try:
             for p in self.params:

@@ -59,7 +59,9 @@ class Newton(Surrogate):
         largest, force = moduli.amax(-1, keepdim=True), norm(self._gradient)
         moduli = moduli.where(moduli > ROUNDINGS * eps * largest, eps**0.5 * largest)
         length = torch.fmax(norm(self._y), self._loss.abs() / force)
-        moduli = torch.fmax(moduli, (force / (REACH * length.where(length > 0, 1)))[..., None])
+        # Only the force along an axis can carry a step too far that way, unless all is linear.
+        forces = apply(self._axes, self._gradient).abs().where(largest > 0, force[..., None])
+        moduli = torch.fmax(moduli, forces / (REACH * length.where(length > 0, 1)[..., None]))
         return moduli.where(moduli > 0, 1)
 
     def _value(self, block: Block, x: Values) -> Tensor:
