@@ -278,6 +278,16 @@ def test_callback_sees_each_iterate_of_the_best_start(x, options, device):
     np.testing.assert_array_equal(seen[-1][0].to_tensor(), cp.to_tensor())
 
 
+def test_callback_sees_the_sparse_component(x, device):
+    seen = []
+    parafac(x, 3, 3, sparsity=5, callback=lambda *pair: seen.append(pair), device=device)
+    assert len(seen) == 4
+    for (cp, sparse), value in seen:
+        assert np.count_nonzero(sparse) == 5
+        rest = x - cp.to_tensor() - sparse
+        assert value == pytest.approx(np.linalg.norm(rest) / np.linalg.norm(x))
+
+
 @pytest.mark.parametrize("orthogonalise", [False, 9])
 def test_callback_stops(x, orthogonalise, device):
     options = {"orthogonalise": orthogonalise, "return_errors": True, "device": device}

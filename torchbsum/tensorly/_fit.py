@@ -16,8 +16,7 @@ from ..prox import Prox
 from . import _options
 from ._given import Given
 from ._inner import Effort, Thorough
-from ._outliers import WithOutliers, misfit
-from ._prox import HardSparsity
+from ._outliers import WithOutliers, separate
 from ._run import Watched
 from ._start import first_start
 
@@ -71,13 +70,14 @@ def fit(
         cp_tensor = given.cp_tensor(factors, normalize)
         if outliers is None:
             return cp_tensor
-        rest = misfit(given, [factor[None] for factor in factors])[0]
-        return cp_tensor, given.array(HardSparsity(outliers).prox(rest, 0.0))
+        return cp_tensor, given.array(separate(given, factors, outliers)[0])
 
     def tell(factors: Sequence[Tensor], error: float) -> bool:
         assert callback is not None
-        number = given.array(torch.tensor(error, dtype=torch.float64, device="cpu"))[()]
         current = decomposition(factors)
+        if outliers:  # the model's sparse component may lag behind the one that is shown
+            error = separate(given, factors, outliers)[1]
+        number = given.array(torch.tensor(error, dtype=torch.float64, device="cpu"))[()]
         with torch.enable_grad():
             return _is_true(callback(current, number))
 

@@ -1,5 +1,6 @@
 """CP plus a sparse component, for `sparsity`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -40,7 +41,7 @@ class WithOutliers(Model):
 
     def misfit(self) -> Tensor:
         params = self._factors.params
-        return self._memo.get("misfit", params, lambda: misfit(self.given, list(params)))
+        return self._memo.get("misfit", params, lambda: _misfit(self.given, list(params)))
 
     def _equations(self, mode: int) -> Equations:
         """Those of X − E, but for their constant, which the loss above does not need."""
@@ -66,8 +67,16 @@ class _Largest(Surrogate):
         return block.prox((self._problem.misfit(),), 0.0)
 
 
-def misfit(given: Given, factors: list[Tensor]) -> Tensor:
+def separate(given: Given, factors: Sequence[Tensor], count: int) -> tuple[Tensor, float]:
+    """The best E for factors (I, R), and the relative error that it leaves."""
+    rest = _misfit(given, [factor[None] for factor in factors])[0]
+    outliers = HardSparsity(count).prox(rest, 0.0)
+    return outliers, float(torch.dist(rest, outliers)) / (float(given.values.norm()) or 1)
+
+
+def _misfit(given: Given, factors: list[Tensor]) -> Tensor:
     """X − ⟦A, B, …⟧ for factors (S, I, R), as (S, *shape), with 0 where X is missing."""
-    model = factors[0] @ khatri_rao([factor.mT for factor in factors[1:]])
+    first, *rest = (factor.to(given.values.dtype) for factor in factors)
+    model = first @ khatri_rao([factor.mT for factor in rest])
     difference = given.values - model.view(-1, *given.shape)
     return difference if given.observed is None else difference * given.observed

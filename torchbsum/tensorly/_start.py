@@ -16,9 +16,6 @@ from ._options import Random
 from ._prox import Normalized, is_non_negative
 from ._svd import basis_by, singular_pairs
 
-# Entries that a non-negative start would have at 0 get this share of their column's mean.
-FILL = 0.3
-
 
 def first_start(
     given: Given,
@@ -63,12 +60,15 @@ def _uniform(given: Given, rng: Random, rows: int, columns: int) -> Tensor:
 
 
 def _positive_part(u: Tensor, scaled_v: Tensor) -> Tensor:
-    """Boutsidis and Gallopoulos's NNDSVD: the part of u that carries more of (u vᵀ)₊."""
+    """Boutsidis and Gallopoulos's NNDSVD: the part of u that carries more of (u vᵀ)₊.
+
+    Entries are raised to their column's mean, or the first update erases some components.
+    """
     up, down = (
         (sign * u).relu().norm(dim=0) * (sign * scaled_v).relu().norm(dim=1) for sign in (1, -1)
     )
     part = torch.where(up >= down, u, -u).relu()
-    return part.maximum(FILL * part.mean(0))
+    return part.maximum(part.mean(0))
 
 
 def _nearer_sign(u: Tensor, prox: Prox) -> Tensor:
