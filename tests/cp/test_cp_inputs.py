@@ -43,7 +43,7 @@ def test_a_tensor_of_zeros(method, init, device):
 )
 def test_high_ranks(shape, true_rank, rank, init, device):
     x = low_rank(shape, true_rank)
-    fit = cp.decompose(x, rank, init=init, seed=0, target_error=1e-5, device=device)
+    fit = cp.decompose(x, rank, init=init, n_starts=2, seed=0, target_error=1e-5, device=device)
     assert [f.shape for f in fit.factors] == [(rows, rank) for rows in shape]
     assert true_error(x, fit) <= 1e-5
 

@@ -89,7 +89,9 @@ def test_an_empty_slice_gives_a_warning_and_zeros(constraints, device):
     mask = MASK.copy()
     mask[:, 4] = False
     with pytest.warns(UserWarning, match="slice 4 of mode 1"):
-        fit = cp.decompose(POSITIVE, 3, mask=mask, constraints=constraints, seed=0, device=device)
+        fit = cp.decompose(
+            POSITIVE, 3, n_starts=3, mask=mask, constraints=constraints, seed=0, device=device
+        )
     assert (fit.factors[1][4] == 0).all() and true_error(POSITIVE, fit, mask) < 1e-4
 
 

@@ -13,7 +13,6 @@ from ._ledger import (
     INTERRUPTED,
     JUST_SHARPENED,
     MAX_ITER,
-    NON_FINITE,
     RUNNING,
     STOPPED,
     Ledger,
@@ -102,11 +101,13 @@ class Run:
             self.step += 1
             if point.active is not None:
                 now = pick_members(now, self._running)
-            changed = ledger.record(self._ids[self._running], self.step, now)
-            if changed and (broken := ledger.status[self._ids] == NON_FINITE).any():
-                point.restore(choose(self._on_device(broken), before, point.values))
+            undo = ledger.record(self._ids[self._running], self.step, now)
+            if undo is not None and len(undo):
+                back, loss = self._on_device(np.isin(self._ids, undo)), point.loss()
+                point.restore(choose(back, before, point.values))
+                point.assume_loss(loss)  # wrong only for members that have stopped
             self.members.frame = (self.index, list(point.values))
-            if changed:
+            if undo is not None:
                 self._regroup()
             self._announce()
         ledger.end(MAX_ITER, self._ids)

@@ -72,46 +72,53 @@ class Ledger:
     def begin(self, ids: np.ndarray, now: Reading) -> None:
         self.objective[ids], self.value[ids] = now.objective, now.value
 
-    def record(self, ids: np.ndarray, step: int, now: Reading) -> bool:
+    def record(self, ids: np.ndarray, step: int, now: Reading) -> np.ndarray | None:
         """Enter step number `step` (from 1) of these running members.
 
-        Returns whether any of them stopped, or now needs the accurate loss.
+        Returns None if all go on as they are. If any has stopped or now needs the accurate loss,
+        it returns the members that have to undo the step, which may be none.
         """
         sound = np.isfinite(now.objective)
         if not sound.all():
             self.status[ids[~sound]] = NON_FINITE
-            self.record(ids[sound], step, pick(now, sound))
-            return True
+            undo = self.record(ids[sound], step, pick(now, sound))
+            return ids[~sound] if undo is None else np.append(undo, ids[~sound])
         if step > len(self.history):
             self.history.append(np.zeros(len(self.status)))
-        self.history[step - 1][ids] = now.value
 
         tol, target = self.stopping.tol, self.stopping.target
-        highest, blurred = now.value, np.zeros(len(ids), dtype=bool)
+        before, stalls = self.objective[ids], self.stalls[ids]
+        highest, blurred, trusted = now.value, np.zeros(len(ids), dtype=bool), True
         stalled = self.stopping.stalled(self, ids, now) if tol and now.pace else blurred
         if now.rounding is not None:
-            rounding = np.where(self.sharp[ids], 0, now.rounding)
-            decrease = self.objective[ids] - now.objective
-            blurred = (rounding > (tol or LEAST_ACCURACY) * now.objective) & (
-                (decrease != 0) & (decrease < ROUNDING_MARGIN * rounding)
-                | stalled & (self.stalls[ids] + 1 >= self.patience)
-                | (LEAST_ACCURACY * now.objective < rounding)
-            )
+            trusted = self.sharp[ids]
+            rounding = np.where(trusted, 0, now.rounding)
+            if (coarse := rounding > (tol or LEAST_ACCURACY) * now.objective).any():
+                decrease = before - now.objective
+                blurred = coarse & (
+                    (decrease != 0) & (decrease < ROUNDING_MARGIN * rounding)
+                    | stalled & (stalls + 1 >= self.patience)
+                    | (LEAST_ACCURACY * now.objective < rounding)
+                )
             if target is not None:
                 highest = now.value * (1 + rounding / np.maximum(now.objective, 1e-300))
-        stalls = (self.stalls[ids] + 1) * (stalled & ~blurred)
-        done = stalls >= self.patience
+        # A step that cannot rise but did was all rounding, and nearly singular equations make
+        # that as large as √eps. No later step would do better.
+        rose = stalled & trusted & self.monotone & (now.objective > before) & (stalls >= 0)
+        stalls = (stalls + 1) * (stalled & ~blurred)
+        done = (stalls >= self.patience) | rose
         if target is not None:
             done |= (highest <= target) & ~blurred
 
         self.stalls[ids], self.n_iter[ids] = stalls, step
-        self.objective[ids], self.value[ids] = now.objective, now.value
+        self.objective[ids] = np.where(rose, before, now.objective)
+        self.history[step - 1][ids] = self.value[ids] = np.where(rose, self.value[ids], now.value)
         if not (done | blurred).any():
-            return False
+            return None
         self.status[ids[done]] = CONVERGED
         self.sharp[ids[blurred]] = True
         self.stalls[ids[blurred & ~done]] = JUST_SHARPENED
-        return True
+        return ids[rose]
 
     def end(self, status: int, ids: np.ndarray | slice = slice(None)) -> None:
         """Give this status to those of the members that are still running."""

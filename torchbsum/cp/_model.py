@@ -63,9 +63,8 @@ class Model(Problem):
 
         carry = self._method.rule == "cyclic" and not self._method.extrapolate
         work = Workload(rank, starts.starts, data.tensors, modes.free, carry, 0)
-        scratch = starts.scratch_bytes(data, rank)
-        self._whole = data = survey(data, work, limit, scratch)
-        self._budget = budget(data, work, limit, scratch)
+        self._whole = data = survey(data, work, limit, starts.scratch_bytes(data, rank))
+        self._budget = budget(data, work, limit, starts.scratch_bytes(data, rank))
 
         with torch.no_grad():
             factors = draw_starts(starts, data, rank, modes, rng)

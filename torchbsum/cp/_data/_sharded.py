@@ -113,8 +113,8 @@ class Sharded(Data):
         part.squared_norm = self.squared_norm[tensors.to(self.device)]
         return part
 
-    def observed_counts(self, mode: int) -> Tensor | None:
-        return self.outline.observed_counts(mode)
+    def observed_rows(self, mode: int) -> Tensor | None:
+        return None if self.outline.counts is None else self.outline.observed_rows(mode)
 
     def _survey(self, slabs: Slabs, limit: int) -> None:
         modes = self.shard.modes
