@@ -72,7 +72,7 @@ def across_antennas(device: torch.device, repeats: int, realisations: int) -> Ro
 
     times = interleave({str(tx): timed(tx) for tx in (64, 128, 256, 512)}, repeats)
     return Row(
-        f"WMMSE iteration, {realisations} realisations of 8 users, 512 antennas",
+        f"WMMSE iteration with set-up, {realisations} realisations of 8 users, 512 antennas",
         times["512"],
         times["64"] * 8,
         "linear growth from 64 antennas",

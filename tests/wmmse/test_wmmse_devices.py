@@ -9,6 +9,7 @@ from support.wmmse_cases import both_methods, draw, every_network, problem
 from torchbsum import BlockOptimizer, wmmse
 from torchbsum.core._result import Outcome
 from torchbsum.wmmse import _arguments
+from torchbsum.wmmse._row_space import RowSpaceModel
 from torchbsum.wmmse._solution import collect
 
 # The calls that PyTorch documents as neither synchronising nor raising for one bad member (with
@@ -41,7 +42,7 @@ def test_set_up_steps_and_results_mix_no_devices_and_read_nothing(name, start, u
     shape = (len(case["serving"]), case["channel"].shape[-1], max(case["streams"]))
     case |= {"init": np.ones(shape)} if start == "init" else {"method": start}
     with fake_device():
-        model = wmmse.Model(**case, n_starts=2, seed=0)
+        model = (wmmse.Model if start == "init" else RowSpaceModel)(**case, n_starts=2, seed=0)
         opt = BlockOptimizer(model.blocks(), extrapolate=start != "plain", batch_dims=2)
         history = torch.stack([opt.step(model.loss) for _ in range(2)], -1)
         counts = torch.zeros(2, 3, dtype=torch.int64, device="meta")

@@ -15,7 +15,7 @@ from support.wmmse_cases import (
     spent,
 )
 
-from torchbsum import wmmse
+from torchbsum import BlockOptimizer, wmmse
 from torchbsum.wmmse._ridge import Ridge
 
 
@@ -121,6 +121,25 @@ def test_a_keyhole_channel_carries_one_stream(method, device):
     out = wmmse.solve(left @ right, 100, 1, method=method)
     capacity = torch.log2(1 + 100 * (left.norm() * right.norm()) ** 2)
     assert out.sum_rate.item() == pytest.approx(capacity.item(), rel=1e-10)
+
+
+@both_methods
+@pytest.mark.parametrize("apart", [0, 1e-5, 1])
+def test_the_row_space_gives_the_iterates_of_the_whole_space(method, apart, device):
+    """Also for users who are nearly in line, far away, or out of a cell's reach."""
+    channel = draw(device, users=4, cells=2, tx=32, batch=2)
+    channel[:, 1] = channel[:, 0] + apart * channel[:, 1]
+    channel[:, 2] *= 1e-3
+    channel[:, 3, 0] = 0
+    power, serving = np.array([1, 1e5])[:, None, None], [0, 0, 1, 1]
+    options = {"serving": serving, "method": method, "n_starts": 2, "seed": 0}
+    model = wmmse.Model(channel, power, 1, **options)
+    opt = BlockOptimizer(model.blocks(), batch_dims=2)
+    out = wmmse.solve(channel, power, 1, max_iter=1, **options).starts
+    assert_allclose(host(out.sum_rate.flatten(1)), host(-opt.step(model.loss)), rtol=1e-7)
+    rates = wmmse.rates(channel, out.precoders, 1, serving=serving)
+    assert_allclose(host(rates), host(out.rates), atol=1e-9)
+    assert (spent(out.precoders, serving, 2) <= power * (1 + 1e-12)).all()
 
 
 def test_users_with_the_same_channel_get_no_more_than_one_alone(device):

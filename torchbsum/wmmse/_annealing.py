@@ -10,7 +10,7 @@ from ..core._optimizer import BlockOptimizer
 from ._matrices import energy
 from ._model import Model
 
-# Chosen on seven networks at 30 and 50 dB. More sweeps, or another first SNR, gained little.
+# A compromise between cost and final rate, over seven networks at 30 and 50 dB.
 SWEEPS = 20
 FIRST_SNR = 3.0
 # Below this mean SNR of the users, 23 dB, the iteration is quick enough without.

@@ -115,7 +115,7 @@ def _integers(name: str, value: Any, users: int) -> list[int]:
             f"{name} must be one integer, or one for each of the {users} users (the same for the "
             f"whole batch), got shape {tuple(x.shape)}"
         )
-    numbers = [n.tolist() if isinstance(n, Tensor | np.generic) else n for n in x.flat]
+    numbers: list[Any] = [n.item() if isinstance(n, Tensor | np.generic) else n for n in x.flat]
     if not all(type(n) is int for n in numbers):
         raise TypeError(f"{name} must hold integers, got {value!r}")
     return numbers if x.ndim else numbers * users

@@ -6,17 +6,14 @@ A stream that the channel cannot carry has a zero beam, and gets no power.
 import torch
 from torch import Tensor
 
-from ._matrices import energy, product, spectrum
+from ._matrices import energy, singular_vectors
 from ._network import Network
 from ._ridge import Ridge
 
 
 def _principal(network: Network, x: Tensor) -> Tensor:
     """Each user's leading left singular vectors of x (..., U, any, any), one for each stream."""
-    layout = network.layout
-    values, vectors = (part[..., : layout.streams] for part in spectrum(x.mH @ x))
-    scale = torch.where(layout.used & (values != 0), values.rsqrt(), 0)
-    return product(x, vectors) * scale[..., None, :]
+    return singular_vectors(x, network.layout.streams) * network.layout.used[:, None, :]
 
 
 def matched(network: Network) -> Tensor:

@@ -1,6 +1,7 @@
 """Which cell serves whom with how many streams, and the orders in which matrices are laid out."""
 
 from collections import Counter
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -44,6 +45,8 @@ class Layout(torch.nn.Module):
         super().__init__()
         users, seats, most = len(serving), max(Counter(serving).values()), max(streams)
         self.streams = most
+        self.with_tx = partial(Layout, serving, streams, cells=cells, rx=rx, device=device)
+        """Makes the same layout for another number of transmit antennas."""
         self._block_shape = (cells, users * most, seats * most)
         loads: Counter[int] = Counter()
         for number, count in zip(serving, streams, strict=True):

@@ -59,3 +59,9 @@ def spectrum(gram: Tensor) -> tuple[Tensor, Tensor]:
     unit = (torch.view_as_real(gram) / -trace[..., None, None]).nan_to_num_(0, 0, 0)
     negated, vectors = torch.linalg.eigh(torch.view_as_complex(unit))
     return torch.threshold(-negated, NULL_SHARE, 0) * trace, vectors
+
+
+def singular_vectors(x: Tensor, count: int | None = None) -> Tensor:
+    """The leading left singular vectors of x, and zeros beyond its rank."""
+    values, vectors = (part[..., :count] for part in spectrum(x.mH @ x))
+    return product(x, vectors * torch.where(values == 0, 0, values.rsqrt())[..., None, :])

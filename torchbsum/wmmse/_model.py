@@ -14,6 +14,7 @@ from ..core._problem import Problem
 from ..core._surrogate import Surrogate
 from . import _arguments, _starts
 from ._matrices import cholesky, inverse_factor, log2det, product
+from ._network import Network
 from ._ridge import Ridge
 
 METHODS = ("accelerated", "plain")
@@ -69,7 +70,7 @@ class Model(Problem):
                 device=device,
             )
             self._batch = network.batch
-            self._whole = self._network = network = network.flatten()
+            self._whole = self._network = network = self._reduce(network).flatten()
             if init is not None:
                 precoders = _starts.given(network, self._batch, init, n_starts)
             elif method == "plain":
@@ -105,6 +106,15 @@ class Model(Problem):
             f"Model(users={users}, cells={self._whole.cells}, rx={self._whole.rx}, tx={tx}, "
             f"streams={streams}, n_starts={len(self.precoders)}{batch})"
         )
+
+    def _reduce(self, network: Network) -> Network:
+        """The network to compute in."""
+        return network
+
+    def _at_antennas(self) -> Tensor:
+        """The precoders in the user's terms: (starts, ..., users, tx, streams)."""
+        x = self.precoders.detach()
+        return x.reshape(len(x), *self._batch, *x.shape[-3:])
 
     def _free_blocks(self) -> list[dict[str, Any]]:
         """For cyclic full steps, which begin with a minimiser in the budget and need no `prox`."""

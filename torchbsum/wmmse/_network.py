@@ -67,6 +67,13 @@ class Network(torch.nn.Module):
         positions = positions.to(self.channel.device)
         return self._map(lambda x, _: x.index_select(0, positions))
 
+    def with_channel(self, channel: Tensor) -> "Network":
+        """The same users and cells behind a channel (..., C, U, R, any number of antennas)."""
+        layout = self.layout.with_tx(tx=channel.shape[-1])
+        other = Network(channel.transpose(-4, -3), self.power, self.noise, self.weights, layout)
+        other.dtype = self.dtype
+        return other
+
     def _map(self, change: Callable[[Tensor, torch.Size], Tensor]) -> "Network":
         other = copy.copy(self)
         other._buffers = dict(self._buffers)

@@ -19,17 +19,22 @@ class Ridge:
     """
 
     def __init__(self, a: Tensor, b: Tensor) -> None:
-        # X(μ) is vectors · diag(1 / (values + μ)) · coordinates, after Aᴴ if A is wide.
-        self.wide = a.shape[-1] > a.shape[-2]
-        self.adjoint = adjoint = a.conj_physical().mT
-        self.values, self.vectors = spectrum(a @ adjoint if self.wide else adjoint @ a)
-        self.coordinates = product(self.vectors.mH, b if self.wide else adjoint @ b)
+        # X(μ) = basis · diag(1 / (values + μ)) · coordinates, and the basis is orthogonal.
+        adjoint = a.conj_physical().mT
+        if a.shape[-1] <= a.shape[-2]:
+            self.values, self.basis = spectrum(adjoint @ a)
+            self.coordinates = product(self.basis.mH, adjoint @ b)
+            self.masses = energy(self.coordinates, -1)
+        else:
+            self.values, vectors = spectrum(a @ adjoint)
+            self.basis, self.coordinates = product(adjoint, vectors), product(vectors.mH, b)
+            # The columns' squared norms are the values, but more accurate where these are small.
+            self.masses = energy(self.coordinates, -1) * energy(self.basis, -2)
 
     def solve(self, ridge: Tensor) -> Tensor:
         """X(μ), with one μ for each matrix. X(0) is the solution of least norm."""
         gains = (self.values + ridge[..., None]).reciprocal().masked_fill(self.values == 0, 0)
-        x = product(self.vectors, gains[..., None] * self.coordinates)
-        return product(self.adjoint, x) if self.wide else x
+        return product(self.basis, gains[..., None] * self.coordinates)
 
     def ridge_for(self, budget: Tensor) -> Tensor:
         """The least μ at which ‖X(μ)‖² = Σ mass / (value + μ)² is within a positive `budget`.
@@ -38,10 +43,8 @@ class Ridge:
         point below it (Moré and Sorensen's trust-region step). It climbs slowly past values of
         very different sizes, so bisection first finds the root's order of magnitude.
         """
-        masses = energy(self.coordinates, -1)
-        masses = masses * self.values if self.wide else masses
         # The terms go on the first axis, where sums over a few of them are far quicker.
-        values, masses = (x.movedim(-1, 0).contiguous() for x in (self.values, masses))
+        values, masses = (x.movedim(-1, 0).contiguous() for x in (self.values, self.masses))
         null, largest = values == 0, values[0]
         values, masses = torch.where(null, largest, values), masses.masked_fill(null, 0) / budget
         above = masses.sum(0).sqrt()

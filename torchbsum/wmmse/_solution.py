@@ -46,21 +46,21 @@ def collect(model: Model, run: Outcome) -> Solution:
     network = model._whole
     receivers, rates = network.receive(model.precoders)
     sum_rate, real = (network.weights * rates).sum(-1), network.dtype.to_real()
-    flat = {
-        "precoders": model.precoders.detach().to(network.dtype),
-        "receivers": receivers.to(network.dtype),
-        "rates": rates.to(real),
-        "sum_rate": sum_rate.to(real),
-        "history": run.history.to(real),
-        "n_iter": run.n_iter,
-        "_codes": run._codes,
-    }
-    best = sum_rate.nan_to_num(-1, -1).argmax(0, keepdim=True)
 
     def unflatten(x: Tensor) -> Tensor:
         return x.reshape(len(x), *model._batch, *x.shape[model.batch_dims :])
 
+    fields = {
+        "precoders": model._at_antennas().to(network.dtype),
+        "receivers": unflatten(receivers).to(network.dtype),
+        "rates": unflatten(rates).to(real),
+        "sum_rate": unflatten(sum_rate).to(real),
+        "history": unflatten(run.history).to(real),
+        "n_iter": unflatten(run.n_iter),
+        "_codes": unflatten(run._codes),
+    }
+    best = unflatten(sum_rate).nan_to_num(-1, -1).argmax(0, keepdim=True)
     return Solution(
-        **{name: unflatten(x.take_along_dim(spread(best, x), 0))[0] for name, x in flat.items()},
-        starts=Starts(**{name: unflatten(x) for name, x in flat.items()}),
+        **{name: x.take_along_dim(spread(best, x), 0)[0] for name, x in fields.items()},
+        starts=Starts(**fields),
     )

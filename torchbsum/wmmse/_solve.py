@@ -14,6 +14,7 @@ from ..core._result import Progress
 from ..core._warnings import warn
 from ._annealing import anneal
 from ._model import Model
+from ._row_space import RowSpaceModel
 from ._solution import Solution, collect
 
 DEFAULT_TOL = 1e-8
@@ -72,7 +73,7 @@ def solve(
     stopping = Stopping(max_iter, DEFAULT_TOL if tol is None else tol)
     bar = Bar(progress, "sum rate", np.max)
     scalars.function("callback", callback)
-    model = Model(
+    model = (RowSpaceModel if init is None else Model)(
         channel,
         power,
         noise,
