@@ -18,7 +18,7 @@ from ._range import double, dtype_for, is_in_range, squares, working_dtype
 from ._twofold import Twofold
 
 # The products of one piece should stay in a CPU's cache, and be enough to occupy a GPU.
-CPU_PIECE_BYTES = 2**19
+CPU_PIECE_BYTES = 2**20
 GPU_PIECE_BYTES = 2**27
 MIN_PIECE_BYTES = 2**15
 COPIES_PER_PIECE = 16  # the temporaries of a product in twofold precision
@@ -116,6 +116,10 @@ class Sparse(Data):
 
     def checksum(self) -> int:
         return checksum([*self.entries.indices, self.entries.values])
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> Data:
+        entries = Entries(self.entries.indices, self.entries.values.to(dtype), self.shape)
+        return Sparse(entries, device).surveyed(self.limit)
 
     def _spare(self, limit: int, copies: int) -> int:
         """What is left beside the merged entries, their sorted copies, and a sort."""
