@@ -78,7 +78,7 @@ CASES = {
     "svd": (X, {"init": "svd", "n_starts": 1}),
     "given start": (X, {"init": random_factors(SHAPE, 3), "fixed_modes": [1]}),
     "mask": (X, {"mask": RANDOM > 0.4}),
-    "imputed": (one_hole(BIG), {"method": "adaptive", "max_iter": 8}),
+    "imputed": (one_hole(X), {"method": "adaptive", "tol": 0, "max_iter": 12}),
     "non-negative": (np.abs(X), {"constraints": prox.NonNegative()}),
     "penalties": (X, {"constraints": {0: prox.L1(0.1), 2: prox.L2Ball(2.0)}, "max_iter": 8}),
     "batch": (np.stack([X, X**2, X[::-1]]), {"batch_dims": 1, "n_starts": 2}),

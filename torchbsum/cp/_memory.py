@@ -24,10 +24,13 @@ SMALL_TENSOR_BYTES = 2**29
 # the members in hand (snapshots, the extrapolated point, right-hand sides, solutions).
 STORED_COPIES = 6
 WORKING_COPIES = 12
-# With less room than this, or than this share of a smaller tensor, the slabs are so many that a
-# sweep takes up to a hundred times longer. Such a limit would do in name only.
+# Close to what is strictly needed, the slabs are so many that a sweep takes a hundred times
+# longer. Such a limit would do in name only. So the data get this room (or this share of a smaller
+# tensor), and a large tensor as much as keeps the estimated slowdown within this factor.
 LEAST_ROOM_BYTES = 2**23
 LEAST_ROOM_SHARE = 50
+WORST_SLOWDOWN = 12
+LARGE_BYTES = 2**26
 QUICK_SURVEY_BYTES = 2**30  # about a second of reading
 NEGLIGIBLE_BYTES = 2**28  # no need to ask the system about less
 
@@ -153,11 +156,14 @@ def _best_wave(data: Data, whole: Workload, spare: int, per_member: int) -> Work
     """Halve the members in hand for as long as that lowers the cost of each."""
     best, least, work = None, math.inf, whole
     room = min(LEAST_ROOM_BYTES, data.stored_bytes // LEAST_ROOM_SHARE)
+    worst = math.inf
+    if data.stored_bytes > LARGE_BYTES:
+        worst = WORST_SLOWDOWN * data.cost(whole._replace(starts=1, tensors=1, limit=2**60))
     while True:
         members = work.starts * work.tensors
         work = work._replace(limit=spare - members * per_member)
         cost = data.cost(work) / members if work.limit > room else math.inf
-        if cost < 0.9 * least:
+        if cost < min(0.9 * least, worst):
             best, least = work, cost
         elif best is not None:
             return best

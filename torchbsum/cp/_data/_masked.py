@@ -64,8 +64,9 @@ class Masked(Dense):
             return
         self.limit, self.holes = work.limit, None
         values, mask = self._plans(work)
-        self.values = self.values.kept(work.limit // 4, work.limit)
-        self.indicator = self.indicator.kept(work.limit // 4, work.limit)
+        room = self._beside_grams(work) // 4
+        self.values = self.values.kept(room, work.limit)
+        self.indicator = self.indicator.kept(room, work.limit)
         self.tree = Tree("values", self.values, self.modes, values)
         self.mask_tree = Tree("mask", self.indicator, self.modes, mask)
         self.constant = self.squared_norm.repeat(work.starts if self.tensors > 1 else 1)
@@ -96,6 +97,13 @@ class Masked(Dense):
         part.indicator = self.indicator.select(tensors)
         return part
 
+    def to(self, device: torch.device, dtype: torch.dtype) -> Self:
+        moved = super().to(device, dtype)
+        moved.indicator = replace(moved.stored, indicator=True)
+        moved.counts = self.counts and [count.to(device) for count in self.counts]
+        moved.holes = None if self.holes is None else self.holes.to(device)
+        return moved
+
     def observed_rows(self, mode: int) -> Tensor | None:
         assert self.counts is not None
         return self.counts[mode] > 0
@@ -123,19 +131,22 @@ class Masked(Dense):
                     "nothing about these rows of its factor; drop those slices, or ignore the rows"
                 )
 
+    def _beside_grams(self, work: Workload) -> int:
+        """The bytes that are left beside every row's Gram matrix and the copies that solve it."""
+        rows = work.starts * work.tensors * (2 * sum(self.shape) + 6 * max(self.shape))
+        return work.limit - rows * work.rank**2 * self.dtype.itemsize
+
     def _plans(self, work: Workload) -> tuple[Plan, Plan]:
-        """The values and the mask get a quarter of the limit each, and share the rest by width."""
-        rank = work.rank
+        """The values and the mask get a quarter of the room each, and share the rest by width."""
+        rank, room = work.rank, self._beside_grams(work)
         pairs = rank**2 if self.dtype.is_complex else rank * (rank + 1) // 2
-        rows = work.starts * work.tensors * (sum(self.shape) + 2 * max(self.shape))
-        spare = work.limit // 2 - 3 * rows * rank**2 * self.dtype.itemsize
         values, mask = (
             plan_for(
                 self.stored,
                 self.modes,
-                work._replace(limit=work.limit // 4 + spare * columns // (rank + pairs)),
+                work._replace(limit=room // 4 + room // 2 * columns // (rank + pairs)),
                 work.starts * columns,
-                work.limit // 4,
+                room // 4,
             )
             for columns in (rank, pairs)
         )

@@ -46,6 +46,12 @@ class Plan(NamedTuple):
     """For each sweep of the period, the pass that serves each axis."""
     cost: float
     """Per sweep; infinite if the plan exceeds the limit."""
+    keeps_all: bool = False
+    """Whether the results of all passes are kept side by side, or only the last."""
+
+    @property
+    def passes(self) -> list[Pass]:
+        return list(dict.fromkeys(p for sweep in self.sweeps for p in sweep.values()))
 
 
 def halves(axes: Axes, lengths: tuple[int, ...]) -> tuple[Axes, Axes]:
@@ -84,8 +90,34 @@ def plan(
         key=lambda found: round(found.cost),
     )
     if best.sweeps:
-        return best
+        return _beside_buffer(best, shape, width, room)
     return Plan(plan(shape, order, width, carry, slab, 2 * max(room, 1)).sweeps, math.inf)
+
+
+def keeping_all(chosen: Plan, shape: tuple[int, ...], width: int, room: int) -> Plan:
+    return chosen._replace(keeps_all=sum(_entries(p, shape, width) for p in chosen.passes) <= room)
+
+
+def _beside_buffer(chosen: Plan, shape: tuple[int, ...], width: int, room: int) -> Plan:
+    """The buffer of the largest result outlives its pass, so the other passes have less room."""
+    passes = chosen.passes
+    results = {p: width * shape[0] * size(p.outer + p.inner, shape) * p.shared for p in passes}
+    fitted = {}
+    for p, result in results.items():
+        left = room - max(results.values()) + result * (len(p.outer + p.inner) > 1)
+        smaller = [p._replace(slab=piece) for piece in _extents(shape, math.prod(p.slab))[1:]]
+        fitting = (q for q in (p, *smaller) if _entries(q, shape, width) <= left)
+        fitted[p] = next(fitting, p)
+    sweeps = tuple({axis: fitted[p] for axis, p in sweep.items()} for sweep in chosen.sweeps)
+    return Plan(sweeps, chosen.cost)
+
+
+def _extents(shape: tuple[int, ...], slab: int) -> list[tuple[int, ...]]:
+    """Shapes of slabs, from this many entries down."""
+    extents = [extent(shape, slab)]
+    while math.prod(extents[-1]) > MIN_SLAB:
+        extents.append(extent(shape, math.prod(extents[-1]) // 4))
+    return extents
 
 
 def _cheapest(order: Axes, period: int, options: list[tuple[float, Pass]]) -> Plan:
@@ -111,10 +143,7 @@ def _cheapest(order: Axes, period: int, options: list[tuple[float, Pass]]) -> Pl
 
 def _passes(shape: tuple[int, ...], slab: int, width: int, room: int) -> Iterator[Pass]:
     """Every pass that GEMM can take from a view, each with the largest slab that fits."""
-    axes = tuple(range(1, len(shape)))
-    extents = [extent(shape, slab)]
-    while math.prod(extents[-1]) > MIN_SLAB:
-        extents.append(extent(shape, math.prod(extents[-1]) // 4))
+    axes, extents = tuple(range(1, len(shape))), _extents(shape, slab)
     for start in range(len(axes)):
         for stop in range(start + 1, len(axes) + (start > 0)):
             before, summed, after = axes[:start], axes[start:stop], axes[stop:]

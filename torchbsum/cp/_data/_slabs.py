@@ -15,7 +15,9 @@ from ...core._stored import checksum
 Box = tuple[slice, ...]
 
 # A converted slab should stay in a CPU's cache, and be enough to occupy a GPU.
-CPU_COPY_BYTES = 2**21
+# For a product of many columns the cache matters less than the length of the slab's rows and sums.
+CPU_COPY_BYTES = (2**21, 2**23)
+BYTES_PER_COLUMN = 2**16
 GPU_COPY_BYTES = 2**26
 MIN_COPY_BYTES = 2**14
 # A view costs nothing, but a file is best read front to back even if it exceeds the memory.
@@ -27,9 +29,11 @@ COPIES_PER_READ = 16
 _BITS = {4: torch.int32, 8: torch.int64}
 
 
-def copy_bytes(limit: int, device: torch.device) -> int:
-    """The size of a converted slab under this memory limit."""
-    best = CPU_COPY_BYTES if device.type == "cpu" else GPU_COPY_BYTES
+def copy_bytes(limit: int, device: torch.device, width: int = 1) -> int:
+    """The size of a converted slab under this memory limit, for a product of `width` columns."""
+    least, most = CPU_COPY_BYTES
+    on_cpu = min(max(least, width * BYTES_PER_COLUMN), most)
+    best = on_cpu if device.type == "cpu" else GPU_COPY_BYTES
     return max(MIN_COPY_BYTES, min(best, limit // (2 * COPIES_PER_READ)))
 
 
@@ -141,6 +145,11 @@ class Slabs:
         part = slice(first, last + 1)
         masks = tuple((mask[part], keep) for mask, keep in self.masks)
         return replace(self, array=self.array[part], masks=masks)
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> "Slabs":
+        array = as_tensor("x", self.array).to(device, dtype)
+        masks = tuple((as_tensor("mask", mask).to(device), keep) for mask, keep in self.masks)
+        return replace(self, array=array, dtype=dtype, device=device, masks=masks)
 
     def _cut(self, array: Array, box: Box) -> Tensor:
         if self.tensors is None:

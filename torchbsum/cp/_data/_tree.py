@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ._factors import Factors, khatri_rao
 from ._interface import Workload
-from ._plan import Axes, Pass, Plan, halves, plan, size
+from ._plan import Axes, Pass, Plan, halves, keeping_all, plan, size
 from ._slabs import COPIES_PER_READ, MAX_VIEW_BYTES, Slabs, boxes, copy_bytes
 
 Columns = Callable[[int], Tensor]
@@ -26,16 +26,17 @@ def plan_for(slabs: Slabs, modes: Sequence[int], work: Workload, width: int, roo
     elif slabs.converted_bytes <= room:
         slab, free = MAX_VIEW_BYTES, limit - slabs.converted_bytes
     else:
-        slab = copy_bytes(limit, slabs.device)
+        slab = copy_bytes(limit, slabs.device, width)
         free = limit - COPIES_PER_READ * slab
     shape = (work.tensors, *slabs.shape[1:])
     order = tuple(modes.index(mode) + 1 for mode in work.modes)
     slab = min(slab // itemsize, math.prod(shape))
-    return plan(shape, order, width, work.carry, slab, free // itemsize)
+    chosen = plan(shape, order, width, work.carry, slab, free // itemsize)
+    return keeping_all(chosen, shape, width, free // itemsize) if work.greedy else chosen
 
 
 class Tree:
-    """Carries out a plan. Of the large results of its passes, it keeps one at a time."""
+    """Carries out a plan."""
 
     def __init__(self, name: str, slabs: Slabs, modes: Sequence[int], chosen: Plan) -> None:
         self.name = name
@@ -43,8 +44,8 @@ class Tree:
         self.shape = slabs.shape
         self.modes = (-1, *modes)
         """The mode of each axis."""
-        passes = list(dict.fromkeys(p for sweep in chosen.sweeps for p in sweep.values()))
-        self.passes = passes
+        self.passes = passes = chosen.passes
+        self.keeps_all = chosen.keeps_all
         self.routes = [
             {
                 self.modes[axis]: (passes.index(p), self._branches(p, axis))
@@ -52,8 +53,11 @@ class Tree:
             }
             for sweep in chosen.sweeps
         ]
-        results = [size(p.outer + p.inner, self.shape) for p in passes if p.shared]
-        self.largest = self.shape[0] * max(results, default=0)
+        results = [self.shape[0] * size(p.outer + p.inner, self.shape) * p.shared for p in passes]
+        self.buffers = (
+            list(enumerate(results)) if self.keeps_all else [(0, max(results))] * len(passes)
+        )
+        """For each pass, the number of the buffer that takes its result, and its entries per column."""
         self.views = [
             _as_matrices(slabs.read(tuple(slice(None) for _ in self.shape)), p)
             if slabs.is_view and p.slab == self.shape
@@ -96,14 +100,14 @@ class Tree:
     def _root(self, factors: Factors, columns: Columns, number: int) -> Tensor:
         """(B·W, outer, inner): the result of a pass."""
         chosen, view = self.passes[number], self.views[number]
-        for other in range(len(self.passes)):
+        for other in () if self.keeps_all else range(len(self.passes)):
             factors.memo.drop((self.name, other, ()))
         rows = [columns(self.modes[axis]) for axis in chosen.summed]
-        width, out = rows[0].shape[1], None
-        large = width * self.largest * self.slabs.dtype.itemsize > REUSED_BYTES
+        width, out, (slot, entries) = rows[0].shape[1], None, self.buffers[number]
+        large = width * entries * self.slabs.dtype.itemsize > REUSED_BYTES
         if large and factors.memo.in_use and len(chosen.outer + chosen.inner) > 1:
             buffer = factors.remember(
-                (self.name, "buffer"), (), lambda: rows[0].new_empty(width * self.largest)
+                (self.name, "buffer", slot), (), lambda: rows[0].new_empty(width * entries)
             )
             inner = size(chosen.inner, self.shape)
             count = self.shape[0] * size(chosen.outer, self.shape)
