@@ -87,6 +87,22 @@ def test_under_a_prox_it_matches_the_dedicated_solvers(penalty, dtype, atol, dev
     assert (x == 0).any() and (x == 0).tolist() == (expected == 0).tolist()
 
 
+def test_an_ill_conditioned_bound_under_a_constraint_takes_few_evaluations(device):
+    """Momentum would need some √condition = 10⁴ evaluations for each digit."""
+    a, calls = conditioned(10, 1e8), []
+    b = a @ (randn(10) + 0.5)
+    expected = nnls(a.numpy(), b.numpy())[0]
+    a, b = a.to(device), b.to(device)
+
+    def bound(x):
+        calls.append(x)
+        return (a @ x - b).square().sum()
+
+    x = solved(bound, torch.zeros_like(b), prox.NonNegative())
+    assert_close(x, x.new_tensor(expected), atol=1e-6, rtol=0)
+    assert len(calls) < 1500
+
+
 def test_complex_soft_thresholding_with_a_scale_per_member(device):
     scales = torch.tensor([[1e-6], [1.0], [1e6]], dtype=torch.float64, device=device)
     z = randn(3, 5, dtype=torch.complex128, device=device)
@@ -113,11 +129,12 @@ def test_it_never_ends_higher(function, penalty, device):
     assert (function(solved(function, start, penalty, 1)) <= function(start)).all()
 
 
-def test_a_bound_without_a_minimum_marks_only_its_member(device):
+@pytest.mark.parametrize("penalty", [None, prox.NonNegative()])
+def test_a_bound_without_a_minimum_marks_only_its_member(penalty, device):
     w = torch.ones(2, device=device, requires_grad=True)
     curvature = w.new_tensor([1, -1])
     opt = BlockOptimizer(
-        [{"params": [w], "surrogate": lambda x, y: curvature * x**2}], batch_dims=1
+        [{"params": [w], "surrogate": lambda x, y: curvature * x**2, "prox": penalty}], batch_dims=1
     )
     result = minimize(opt, lambda: curvature * w**2)
     assert result.status.tolist() == ["converged", "non_finite"] and w.tolist() == [0, 1]

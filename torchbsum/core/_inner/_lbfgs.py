@@ -19,7 +19,7 @@ LEAP = 1e3
 
 def lbfgs(problem: Subproblem, max_iterations: int = MAX_ITERATIONS) -> Sample:
     at, running = problem.start, problem.running
-    inverse, watch = _InverseHessian(at.x, problem.first_step()), Watch(problem)
+    inverse, watch = InverseHessian(at.x, problem.first_step()), Watch(problem)
     watch.goes_on(at.x, at.x, at.value, norm(at.gradient))
     for _ in range(max_iterations):
         new = _line_search(problem, at, -inverse.times(at.gradient), running)
@@ -32,7 +32,7 @@ def lbfgs(problem: Subproblem, max_iterations: int = MAX_ITERATIONS) -> Sample:
     return at
 
 
-class _InverseHessian:
+class InverseHessian:
     """The latest moves S and gradient changes Y as rows, and the upper triangle R of S Yᵀ.
 
     With R at hand, each loop of the two-loop recursion is one triangular solve.

@@ -3,16 +3,20 @@
 import torch
 from torch import Tensor
 
+from .._batch import choose
 from ._flat import dot, norm
+from ._lbfgs import InverseHessian
 from ._subproblem import Sample, Subproblem, Watch
 
-MAX_ITERATIONS = 10_000  # ten digits of the value at a condition number of about 10⁶
+MAX_ITERATIONS = 2000
 MAX_TRIALS = 60
 # A new step aims at this share of the longest that the measured curvature allows.
 MARGIN = 0.9
-# Momentum needs a steady step, so there it grows slowly unless it is this far below its limit.
+# Extrapolation needs a steady step, so there it grows slowly unless it is this far below its limit.
 STEADY_GROWTH, FAR_BELOW = 1.05, 1e-6
 MAX_GROWTH = 10.0
+# The share of the quasi-Newton move that is taken: how it changes, and where it gives way to 0.
+SHARE_FACTOR, LEAST_SHARE, RESTART = 4.0, 1e-3, 0.25
 
 
 def backtrack(
@@ -48,26 +52,42 @@ def backtrack(
 
 
 def accelerated(problem: Subproblem, max_iterations: int = MAX_ITERATIONS) -> Sample:
-    """FISTA, kept monotone, whose momentum restarts when it leads uphill or out of the domain."""
-    best = ahead = problem.start
+    """Forward-backward steps, each from a point that L-BFGS extrapolates, and kept monotone.
+
+    A step from y to x has the residual (y − x) / t. While the same constraints hold, that is the
+    gradient on their face, so its changes measure the curvature there. A step that ends higher
+    is dropped, and the next goes less far, down to a plain one. On an ill-conditioned bound this
+    takes far fewer steps than FISTA's momentum does.
+    """
+    best = ahead = base = problem.start  # `best` is the end of the step from `base`
     running, step, height = problem.running, problem.first_step(), problem.height(best)
-    streak, watch = torch.zeros_like(step), Watch(problem)
+    inverse, watch = InverseHessian(best.x, step), Watch(problem)
+    share, residual, subgradient = torch.zeros_like(step), best.gradient, best.gradient
     for _ in range(max_iterations):
         trial, step, room = backtrack(problem, ahead, step, running)
-        trial_height = problem.height(trial)
+        trial_height, move = problem.height(trial), trial.x - best.x
+        latest = (ahead.x - trial.x) / step[..., None]
+        inverse.update(ahead.x - base.x, latest - residual, residual)
+        inverse.scale = inverse.scale.fmax(step)
+
         better = running & (trial_height <= height + problem.noise(height))
-        pull, move = trial.x - ahead.x, trial.x - best.x
-        best, height = trial.where(better, best), trial_height.where(better, height)
-        stuck = (streak == 0) & ~(better & move.any(-1))
-        running = running & ~stuck & watch.goes_on(best.x, move, height, norm(pull) / step)
+        best, base = trial.where(better, best), ahead.where(better, base)
+        height, residual, subgradient = choose(
+            better, (trial_height, latest, latest - ahead.gradient), (height, residual, subgradient)
+        )
+        moved = better & move.any(-1)
+        goes_on = watch.goes_on(best.x, move, height, norm(residual))
+        running = running & torch.where(moved, goes_on, share > 0)
         if not running.any():
             break
-        step = step * torch.maximum(
-            (MARGIN * room).clamp(1, STEADY_GROWTH), (FAR_BELOW * room).clamp(max=MAX_GROWTH)
+
+        step = step * (MARGIN * room).clamp(1, STEADY_GROWTH).fmax(
+            (FAR_BELOW * room).clamp(max=MAX_GROWTH)
         )
-        streak = (streak + 1) * (better & (dot(pull / step[..., None], move) >= 0))
-        momentum = streak / (streak + 3)
-        ahead = problem.sample(problem.prox(best.x + momentum[..., None] * move, 0.0), running)
-        streak = streak * ~ahead.value.isnan()
-        ahead = ahead.where(streak > 0, best)
+        longer = torch.where(share > 0, share * SHARE_FACTOR, RESTART).clamp(max=1)
+        share = torch.where(moved, longer, share / SHARE_FACTOR * (share > LEAST_SHARE))
+        target = best.x.lerp(base.x - inverse.times(residual), share[..., None])
+        # Shifted by a subgradient, the prox keeps a point of the face and draws others onto it.
+        ahead = problem.sample(problem.prox(target + step[..., None] * subgradient, step), running)
+        ahead = ahead.where((share > 0) & ~ahead.value.isnan(), best)
     return best
