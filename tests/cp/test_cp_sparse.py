@@ -225,7 +225,7 @@ def test_the_loss_has_the_dense_gradient(density, is_complex, small_pieces, devi
 def test_a_step_reads_nothing_on_the_host(density, dtype, device):
     model = cp.Model(sparse(scattered((8, 9, 10), density), device).to(dtype), 2, n_starts=2)
     opt = BlockOptimizer(model.blocks(), batch_dims=1, extrapolate=True)
-    model._sharpen(torch.tensor([True, False]))
+    model._sharpen(np.array([True, False]))
     with Operations() as operations:
         opt.step(model.loss)
         opt.step(model.loss)

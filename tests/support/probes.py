@@ -33,9 +33,13 @@ class Operations(TorchDispatchMode):
     def __init__(self):
         super().__init__()
         self.counts = Counter()
+        self.sizes = []
+        """For each operation, its name and the entries of its largest argument."""
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         self.counts[func.overloadpacket.__name__] += 1
+        entries = [arg.numel() for arg in args if hasattr(arg, "numel")]
+        self.sizes.append((func.overloadpacket.__name__, max(entries, default=0)))
         return func(*args, **(kwargs or {}))
 
     @property

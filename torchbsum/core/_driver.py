@@ -150,7 +150,7 @@ class Run:
         point.active = None if self._running.all() else self._on_device(self._running)
         if point.owner is not None:
             sharp = self.ledger.sharp[self._ids] & self._running
-            point.owner._sharpen(torch.from_numpy(sharp).view(point.batch) if sharp.any() else None)
+            point.owner._sharpen(sharp.reshape(point.batch) if sharp.any() else None)
             if (self.ledger.stalls[self._ids] == JUST_SHARPENED).any():
                 point.forget_loss()
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -93,5 +94,5 @@ class Problem(torch.nn.Module):
         """How far `loss` may be off, where it comes from a fast formula that cancels."""
         return None
 
-    def _sharpen(self, members: Tensor | None) -> None:
-        """From now on, compute `loss` the slow, accurate way where this host mask holds."""
+    def _sharpen(self, members: np.ndarray | None) -> None:
+        """From now on, compute `loss` the slow, accurate way where this mask holds."""

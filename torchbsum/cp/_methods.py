@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from ..core import _arguments
+from ._data._interface import Workload
 
 
 class Method(NamedTuple):
@@ -14,6 +15,11 @@ class Method(NamedTuple):
     relative: bool = False
     """Whether λ is a multiple of each column's own curvature, and so free of units."""
     extrapolate: bool = False
+
+    def workload(self, rank: int, starts: int, tensors: int, modes: tuple[int, ...]) -> Workload:
+        """What the method asks of the data, before any memory limit."""
+        greedy = self.rule == "greedy"
+        return Workload(rank, starts, tensors, modes, not (greedy or self.extrapolate), 0, greedy)
 
 
 METHODS = {

@@ -1,7 +1,9 @@
 """The CP model: factors as parameters, the loss, and the blocks that minimise it."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,8 +13,9 @@ from ..core._problem import Problem
 from ._bound import FactorBound
 from ._damping import Damping, curvature
 from ._data._factors import Factors
-from ._data._interface import Equations, Workload
+from ._data._interface import Equations
 from ._data._open import open_data
+from ._data._range import check_cast
 from ._memory import budget, parse_limit, survey
 from ._methods import method_named
 from ._modes import parse_modes
@@ -23,8 +26,8 @@ class Model(Problem):
     """A rank-`rank` CP model of `x` from `n_starts` starts, for use with `BlockOptimizer`.
 
     The arguments are those of `decompose`. Of `method`, the model takes the proximal weight; the
-    rule and the extrapolation are the optimizer's. The model refers to `x` without copying it, and
-    stays on the device that it was built on.
+    rule and the extrapolation are the optimizer's. The model refers to `x` without copying it,
+    until `to` takes both to another device or precision.
 
     Attributes:
         factors: One parameter (n_starts, I, rank) per mode. With `batch_dims`, one axis of all
@@ -61,8 +64,7 @@ class Model(Problem):
         self._modes = modes = parse_modes(constraints, fixed_modes, data, rank)
         starts = parse_init(init, n_starts, data, self._batch, rank, modes)
 
-        carry = self._method.rule == "cyclic" and not self._method.extrapolate
-        work = Workload(rank, starts.starts, data.tensors, modes.free, carry, 0)
+        work = self._method.workload(rank, starts.starts, data.tensors, modes.free)
         self._whole = data = survey(data, work, limit, starts.scratch_bytes(data, rank))
         self._budget = budget(data, work, limit, starts.scratch_bytes(data, rank))
 
@@ -107,6 +109,19 @@ class Model(Problem):
 
     def extra_repr(self) -> str:
         return f"shape={self._whole.shape}, rank={self._factors.rank}"
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Behind `to`, `cuda`, `double` and the like: the data follow the factors."""
+        data = self._whole
+        like = fn(torch.empty(0, dtype=data.dtype, device=data.device))
+        if like.dtype != data.dtype:
+            check_cast(data.squared_norm, data.dtype, like.dtype)
+            self._dtype = like.dtype
+        if (like.device, like.dtype) != (data.device, data.dtype):
+            self._whole = data.to(like.device, like.dtype)
+        super()._apply(fn, recurse)
+        self._select(None)
+        return self
 
     @torch.no_grad()
     @without_autocast
@@ -184,8 +199,9 @@ class Model(Problem):
         total = sizes.reshape(*self._factors.params[0].shape[:-2], -1).sum(-1) + self._unit
         return total * (torch.finfo(self._real).eps / 2)
 
-    def _sharpen(self, members: Tensor | None) -> None:
+    def _sharpen(self, members: np.ndarray | None) -> None:
         self._sharp = None
         if members is not None:
-            starts = members.view(len(members), -1).any(1).nonzero()[:, 0]
-            self._sharp = (starts.to(self._data.device), members.to(self._data.device))
+            starts = np.flatnonzero(members.reshape(len(members), -1).any(1))
+            device = self._data.device
+            self._sharp = torch.from_numpy(starts).to(device), torch.from_numpy(members).to(device)

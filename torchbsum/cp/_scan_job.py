@@ -52,8 +52,7 @@ class ScanJob:
             self.modes = parse_modes(options["constraints"], (), data, rank)
         self.init = parse_init(init, n_starts, data, (), ranks[-1], self.modes)
 
-        carry = method.rule == "cyclic" and not method.extrapolate
-        work = Workload(ranks[-1], self.init.starts, 1, self.modes.free, carry, 0)
+        work = method.workload(ranks[-1], self.init.starts, 1, self.modes.free)
         dtype, scratch = data.dtype, self.init.scratch_bytes(data, ranks[-1])
         self.data = data = survey(data, work, self.limit, scratch)
         self.wave = budget(data, work, self.limit, scratch).wave
@@ -74,7 +73,7 @@ class ScanJob:
         for ranks in self.groups:
             span = f"ranks {ranks[0]}-{ranks[-1]}" if len(ranks) > 1 else f"rank {ranks[0]}"
             name = f"{label} {span}"
-            bar.label = f"{name} of {self.wave.rank}, error"
+            bar.label = f"{name}, error"
             try:
                 fits |= self._run_group(ranks, stopping, bar, name)
             except KeyboardInterrupt:  # before or after the driver's loop

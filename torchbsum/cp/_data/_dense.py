@@ -111,6 +111,12 @@ class Dense(Data):
         part.squared_norm = self.squared_norm[tensors.to(self.device)]
         return part
 
+    def to(self, device: torch.device, dtype: torch.dtype) -> Self:
+        moved = copy.copy(self)
+        moved.stored = moved.values = self.stored.to(device, dtype)
+        moved.device, moved.dtype, moved.squared_norm = device, dtype, self.squared_norm.to(device)
+        return moved
+
     def _observed(self, box: Box) -> Tensor | None:
         return None
 

@@ -22,6 +22,8 @@ class Workload(NamedTuple):
     """Whether the factors stay put between sweeps, so that a contraction can serve two."""
     limit: int
     """The bytes that the data may use."""
+    greedy: bool = False
+    """Whether a step moves one factor only, so that any contraction may serve again."""
 
 
 class Equations(NamedTuple):
@@ -94,6 +96,10 @@ class Data(ABC):
 
     def select(self, tensors: Tensor) -> "Data":
         """Only the tensors at these sorted host positions."""
+        raise NotImplementedError
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> "Data":
+        """Surveyed data, held whole on this device in this precision."""
         raise NotImplementedError
 
     def observed_rows(self, mode: int) -> Tensor | None:

@@ -33,6 +33,17 @@ def is_in_range(squared_norm: Tensor, dtype: torch.dtype) -> bool:
     return all(low**2 <= value <= high**2 for value in squared_norm.tolist())
 
 
+def check_cast(squared_norm: Tensor, old: torch.dtype, new: torch.dtype) -> None:
+    """Refuse a precision that a model of these data cannot work in."""
+    if working_dtype(new) != new or new.is_complex < old.is_complex:
+        raise TypeError(
+            f"a CP model in {old} cannot be cast to {new}; "
+            "it works in single or double precision, and complex data need a complex type"
+        )
+    if not is_in_range(squared_norm[squared_norm > 0], new):
+        raise ValueError(f"x is too large or too small to fit in {new}; keep {old}, or rescale x")
+
+
 def dtype_for(squared_norm: Tensor, largest: Tensor, dtype: torch.dtype) -> torch.dtype:
     """`dtype`, or double precision for data in extreme units. `largest` is max |x|, also (B,)."""
     if not largest.isfinite().all():

@@ -57,7 +57,7 @@ class Tree:
         self.buffers = (
             list(enumerate(results)) if self.keeps_all else [(0, max(results))] * len(passes)
         )
-        """For each pass, the number of the buffer that takes its result, and its entries per column."""
+        """For each pass, which buffer takes its result, and that buffer's entries per column."""
         self.views = [
             _as_matrices(slabs.read(tuple(slice(None) for _ in self.shape)), p)
             if slabs.is_view and p.slab == self.shape

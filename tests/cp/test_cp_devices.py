@@ -1,0 +1,171 @@
+"""What can be known of the CUDA path without a GPU: devices, host reads and operation counts."""
+
+import numpy as np
+import pytest
+import torch
+from support.probes import Operations, fake_device
+from support.textbook_cp import host, low_rank, random_factors
+
+from torchbsum import BlockOptimizer, cp, prox
+from torchbsum.core._result import Result
+from torchbsum.cp._collect import cancellation, collect
+from torchbsum.cp._methods import METHODS
+from torchbsum.cp._starts import draw_starts, parse_init
+
+SHAPE = (9, 8, 7)
+X = low_rank(SHAPE, 3, noise=0.1)
+HALF = np.random.default_rng(0).random(SHAPE) < 0.5
+NEARLY_ALL = np.arange(X.size).reshape(SHAPE) != 100
+
+VARIANTS = {name: {"method": name} for name in METHODS} | {
+    "float32": {"x": X.astype(np.float32)},
+    "complex": {"x": low_rank(SHAPE, 3, is_complex=True)},
+    "matrix": {"x": X[0]},
+    "order 5": {"x": low_rank((4, 3, 5, 2, 3), 3), "method": "als"},
+    "integers": {"x": (10 * X).astype(np.int16)},
+    "svd": {"init": "svd"},
+    "given": {"init": (np.ones(3), random_factors(SHAPE, 3))},
+    "rows": {"mask": HALF},
+    "rows, greedy": {"mask": HALF, "method": "misum"},
+    "imputed": {"mask": NEARLY_ALL},
+    "nan": {"x": np.where(HALF, X, np.nan)},
+    "non-negative": {"constraints": prox.NonNegative()},
+    "non-negative rows": {"constraints": prox.NonNegative(), "mask": HALF},
+    "simplex": {"constraints": {0: prox.Simplex(dim=-2), 1: prox.L1(0.1)}},
+    "box": {"constraints": prox.Box(np.zeros(3), np.ones(3)), "method": "mbi"},
+    "ridge": {"constraints": prox.SquaredL2(0.1)},
+    "fixed": {"init": random_factors(SHAPE, 3), "fixed_modes": [1]},
+    "batch": {"x": np.stack([X, X**2]), "batch_dims": 1},
+}
+variants = pytest.mark.parametrize("options", VARIANTS.values(), ids=VARIANTS)
+
+
+def arguments(options, **more):
+    return {"x": X, "rank": 3, "seed": 0, **options, **more}
+
+
+def optimizer(model):
+    method = model._method
+    return BlockOptimizer(
+        model.blocks(),
+        rule=method.rule,
+        extrapolate=method.extrapolate,
+        batch_dims=model.batch_dims,
+    )
+
+
+@pytest.fixture
+def transfers(monkeypatch):
+    """The calls of `numpy()` and `tolist()`, which a dispatch mode does not see on a CPU."""
+    calls = []
+
+    def counted(read):
+        return lambda self: calls.append(read) or read(self)
+
+    for name in ("numpy", "tolist"):
+        monkeypatch.setattr(torch.Tensor, name, counted(getattr(torch.Tensor, name)))
+    return calls
+
+
+def run(steps, options, **more):
+    with Operations() as operations:
+        cp.decompose(**arguments(options, max_iter=steps, tol=0, **more))
+    return operations
+
+
+@variants
+def test_steps_gradients_and_state_mix_no_devices_and_read_nothing(options):
+    model = cp.Model(**arguments(options, n_starts=2))
+    with fake_device():
+        opt = optimizer(model.to("meta"))
+        losses = [opt.step(model.loss) for _ in range(2)]
+        model._sharpen(np.ones(losses[0].shape, dtype=bool))
+        losses.append(opt.step(model.loss))
+        model.loss().sum().backward()
+    state = [*model.state_dict().values(), *opt.state_dict()["bsum"]["memory"].values()]
+    assert all(x.is_meta for x in (*losses, *state, model.factors[0].grad))
+
+
+@variants
+def test_starts_and_results_mix_no_devices(options):
+    given = arguments(options)
+    model = cp.Model(**given, n_starts=2)
+    init = parse_init(given.get("init", "random"), 2, model._whole, model._batch, 3, model._modes)
+    with fake_device():
+        model.to("meta")
+        init = init._replace(given=[f if f is None else f.to("meta") for f in init.given])
+        drawn = draw_starts(init, model._whole, 3, model._modes, np.random.default_rng(0))
+        model._rescale()
+        members = model.factors[0].shape[:-2]
+        counts = torch.zeros(members, dtype=torch.int64, device="meta")
+        history = torch.zeros(*members, 4, device="meta")
+        fits, objective = collect(model, Result(history, counts, counts, history[..., 0]))
+        outputs = [objective, fits.error, fits.to_tensor(), cancellation(fits)]
+    assert all(x.is_meta for x in (*drawn, *outputs))
+
+
+@variants
+def test_a_call_ignores_the_default_device(options, device):
+    """So every tensor that the set-up, the driver and the results create is placed on purpose."""
+    given = arguments(options, n_starts=3, max_iter=30, tol=1e-3, device=device)
+    expected = cp.decompose(**given)
+    with torch.device("meta"):
+        fit = cp.decompose(**given)
+    assert torch.equal(fit.starts.history, expected.starts.history)
+
+
+@variants
+def test_a_step_has_one_sync_and_operations_that_do_not_grow_with_the_starts(options, transfers):
+    def of_a_step(n_starts):
+        """The mean over six, which is a whole number of periods of any plan."""
+        counts = []
+        for steps in (2, 8):
+            transfers.clear()
+            operations = run(steps, options, n_starts=n_starts)
+            counts.append((operations.total, operations.syncs + len(transfers)))
+        return np.subtract(counts[1], counts[0]) / 6
+
+    (few, syncs), (many, more_syncs) = of_a_step(12), of_a_step(60)
+    assert syncs == more_syncs == 1
+    assert many <= 1.05 * few  # a wider batch may get another plan
+
+
+def test_only_reviewed_linear_algebra_is_called():
+    """PyTorch documents none of these as synchronising or as raising for one bad member."""
+    names = set().union(*(run(2, v).counts for k, v in VARIANTS.items() if k != "svd"))
+    assert {name for name in names if "linalg" in name or "cholesky" in name} == {
+        "cholesky_solve",
+        "linalg_cholesky_ex",
+        "linalg_vector_norm",
+    }
+
+
+@pytest.mark.parametrize(("method", "most"), [("als", 1.5), ("accelerated", 2), ("misum", 1)])
+def test_passes_over_the_tensor_per_step(method, most):
+    x = low_rank((90, 90, 90), 12, noise=0.1)
+    passes = [
+        sum(name == "bmm" and size == x.size for name, size in operations.sizes)
+        for operations in (run(steps, {"x": x, "rank": 8, "method": method}) for steps in (2, 26))
+    ]
+    assert 0.5 <= (passes[1] - passes[0]) / 24 <= most
+
+
+@pytest.mark.parametrize("name", ["als", "rows", "imputed", "integers", "batch"])
+def test_to_moves_the_data_with_the_factors(name, device):
+    model = cp.Model(**arguments(VARIANTS[name], n_starts=2))
+    expected = cp.Model(**arguments(VARIANTS[name], n_starts=2))
+    for dtype in (torch.float32, torch.float64):
+        loss = optimizer(model.to(device, dtype)).step(model.loss)
+        assert (loss.dtype, loss.device.type) == (dtype, device.type)
+        np.testing.assert_allclose(host(loss), optimizer(expected).step(expected.loss), rtol=1e-3)
+
+
+def test_to_moves_sparse_data_and_refuses_a_precision_that_cannot_work(device):
+    model = cp.Model(torch.tensor(X * HALF).to_sparse(), 3, seed=0)
+    before = model.loss().detach()
+    torch.testing.assert_close(model.to(device, torch.float32).loss().cpu(), before.float())
+    with pytest.raises(TypeError, match=r"cannot be cast to torch\.float16"):
+        model.half()
+    with pytest.raises(ValueError, match="too large or too small"):
+        cp.Model(X * 1e30, 3).float()
+    assert model.factors[0].dtype == torch.float32
