@@ -1,0 +1,35 @@
+"""A step of dense CP is one graph for `torch.compile`."""
+
+import pytest
+import torch
+from support.textbook_cp import low_rank
+
+from torchbsum import BlockOptimizer, cp
+
+
+@pytest.mark.parametrize(
+    ("method", "options", "shape", "starts"),
+    [
+        ("accelerated", {"extrapolate": True}, (9, 8, 7), 2),
+        ("misum", {"rule": "greedy"}, (5, 4, 3, 4), 2),
+        ("als", {}, (80, 80, 80), 8),  # a plan of two sweeps, with a reused buffer
+    ],
+)
+def test_a_step_has_no_graph_break(method, options, shape, starts, device):
+    def stepper():
+        x = low_rank(shape, 4, noise=0.1)
+        model = cp.Model(x, 3, n_starts=starts, method=method, seed=0, device=device)
+        opt = BlockOptimizer(model.blocks(), batch_dims=1, **options)
+        return lambda: opt.step(model.loss)
+
+    graphs = []
+
+    def backend(graph, _):
+        graphs.append(graph)
+        return graph.forward
+
+    torch.compiler.reset()
+    eager, compiled = stepper(), torch.compile(stepper(), fullgraph=True, backend=backend)
+    for _ in range(10):
+        torch.testing.assert_close(compiled(), eager())
+    assert 1 <= len(graphs) <= 3  # the first step, and one for each sweep of the plan
