@@ -81,6 +81,17 @@ def test_the_sizes_reported_are_the_true_ones(device):
     assert found["0", "argmin"] == pytest.approx(force**2 / 2, rel=0.01)
 
 
+def test_a_bound_that_fails_only_far_from_a_small_start(device):
+    w = 0.01 * randn(4, device=device)
+    w.requires_grad_()
+
+    def bound(x, y):
+        return (y**4 + 4 * y**3 * (x - y) + (x - y) ** 2).sum()
+
+    opt = BlockOptimizer([{"params": [w], "surrogate": bound}])
+    assert conditions(faults(opt, lambda: (w**4).sum())) == {"B2"}
+
+
 def test_it_names_the_block_and_the_member(device):
     problem = LeastSquares(device, (4,))
     offset = problem.b.new_tensor([0, 0, 0.25, 0])

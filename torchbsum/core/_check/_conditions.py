@@ -46,7 +46,8 @@ def bound(probe: Probe, *, above: bool, tight: bool) -> Iterator[str]:
     rise, gap, reach = rise - loss, gap - (value - loss), probe.reach[:, None]
     # The rounding of the largest curvature is felt in every direction, and grows with distance.
     far = reach / probe.length
-    curvature = (rise.abs().nan_to_num(0).amax(1, keepdim=True) / far**2).amin(0)
+    curvature = rise.abs().nan_to_num(0).amax(1, keepdim=True) / far**2
+    curvature = curvature.where((far <= 1) & (curvature > 0), torch.inf).amin(0).nan_to_num(0, 0)
     error = (noise * (1 + far) + probe.rounding * curvature * far) * (1 + far)
     error = error + 2 * probe.tol * rise.abs()
     if above:

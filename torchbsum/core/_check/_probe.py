@@ -14,8 +14,9 @@ from .._inner._flat import Flat, apply, norm, unit
 from .._inner._krylov import explore
 from .._surrogate import Surrogate
 
-# A ray is sampled from this many lengths out, each point this many times nearer than the last.
-FARTHEST = RATIO = 3.0
+# Each point of a ray is this many times nearer than the last. The first is that many lengths out,
+# or up to this many points further, since entries near 0 say little of the problem's scale.
+RATIO, FURTHER = 3.0, 5
 # A long sum errs by several roundings, and a measured noise is the largest of only a few draws.
 ROUNDINGS, NOISE_DRAWS, NOISE_MARGIN = 32, 4, 8
 KRYLOV_RANK = 30
@@ -42,8 +43,10 @@ class Probe:
         length = torch.maximum(norm(self.y), norm(self.move))
         self.length = length.where(length > 0, 1)
         """Each member's own scale of distance."""
-        count = math.ceil(math.log(FARTHEST / self.eps ** (2 / 3), RATIO))
-        self.reach = torch.stack([self.length * FARTHEST / RATIO**k for k in range(count)])
+        smallness = math.log(self.y.shape[-1] ** 0.5 / float(self.length.min()), RATIO)
+        first = 1 + min(max(round(smallness), 0), FURTHER)
+        last = math.floor(math.log(self.eps ** (2 / 3), RATIO))
+        self.reach = torch.stack([self.length * RATIO**k for k in range(first, last, -1)])
         """(points, *batch): the distances at which a ray is sampled."""
         self._random = np.random.default_rng(0)
 
