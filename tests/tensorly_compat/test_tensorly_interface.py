@@ -103,6 +103,25 @@ def test_units_do_not_matter(function, scale, dtype, init, x, device):
     np.testing.assert_allclose(cp.to_tensor() / scale, x, atol=0.05)
 
 
+@pytest.mark.parametrize(
+    "init", ["svd", "random", tl.random.random_cp((9, 8, 7), 3, random_state=0)]
+)
+@pytest.mark.parametrize("scale", [1e-6, 1e6])
+@pytest.mark.parametrize(
+    ("function", "options"),
+    [(parafac, {"l2_reg": 1e-14}), (constrained_parafac, {"simplex": {0: 1}})],
+)
+def test_nor_under_constraints(function, options, scale, init, x, device):
+    given = (x * scale).astype(np.float32)
+    cp = function(given, 3, 30, init=init, random_state=0, device=device, **options)
+    np.testing.assert_allclose(cp.to_tensor() / scale, x, atol=0.05)
+
+
+def test_a_conjugate_view(x, device):
+    z = torch.tensor(x * 1j, device=device).conj()
+    torch.testing.assert_close(parafac(z, 2, 3)[1], parafac(z.resolve_conj(), 2, 3)[1])
+
+
 @pytest.mark.parametrize("function", FUNCTIONS)
 @pytest.mark.parametrize(
     "tensor", [np.zeros((3, 4, 2)), np.ones((3, 4, 2)), np.ones((9, 1, 2)), np.eye(3)]

@@ -12,8 +12,9 @@ from ..core import _arguments
 from ..core._precision import without_autocast
 from ..cp import Model
 from ..cp._methods import METHODS
-from ..prox import Prox
+from ..prox import Prox, SquaredL2
 from . import _options
+from ._aim import aimed
 from ._given import Given
 from ._inner import Effort, Thorough
 from ._outliers import WithOutliers, separate
@@ -82,6 +83,10 @@ def fit(
             return _is_true(callback(current, number))
 
     factors = first_start(given, rank, init, svd, repeats, proxes, fixed, rng)
+    # Plain ALS with a ridge needs no help, and is to start where TensorLy does.
+    as_tensorly = method == "als" and all(isinstance(p, SquaredL2) for p in proxes.values())
+    if proxes and n_iter_max and not as_tensorly:
+        factors = aimed(given, factors, proxes, fixed, chosen=not isinstance(init, str))
     errors: list[Any] = []
     if len(fixed) < len(factors):
         build: Callable[..., Model] = Model

@@ -52,7 +52,7 @@ class Given:
     @cached_property
     def values(self) -> Tensor:
         """The entries, with 0 where they are missing, in a precision that can square them."""
-        x = self._stored.to(self.device, self.dtype)
+        x = self._stored.to(self.device, self.dtype).resolve_conj()
         if self.observed is not None:
             x = torch.where(self.observed, x, 0)
         return x.to(dtype_for(squares(x[None]), x.abs().max()[None], self.dtype))

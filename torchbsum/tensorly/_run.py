@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..core._driver import Run
 from ..core._ledger import CONVERGED, INTERRUPTED, MAX_ITER, NON_FINITE, STOPPED
+from ..core._point import Point
 from ..core._progress import Bar
 from ..core._result import Progress, Result
 from ..core._warnings import warn
@@ -40,14 +41,11 @@ class Watched:
         method = model._method._replace(extrapolate=model._method.extrapolate or extrapolate)
         if method.relative and len(model._modes.free) == 1:  # one solve is then the answer
             method = method._replace(lambda0=0.0, lambda1=0.0)
-        if steps and (method.relative or model._modes.proxes):
+        if steps and method.relative and not model._modes.proxes:
             model._rescale()
         if self.tell is not None:
             self.tell([f[0] for f in model.factors], float(model._report(model.loss())[0]))
         if plain := min(orthogonalised, steps):
-            free = [model.factors[mode] for mode in model._modes.free]
-            for factor, value in zip(free, _orthogonal(free), strict=True):
-                factor.copy_(value)
             results.append(self._run(METHODS["als"], plain, orthogonalise=True))
         if not results or _can_go_on(results[0]):
             results.append(self._run(method, steps - plain, resumed=plain > 0))
@@ -59,8 +57,12 @@ class Watched:
         self.model._method = method
         self.model._select(None)
         run = run_of(self.model, ErrorChange(steps, self.tol, self.criterion, resumed), Bar(False))
-        if self.verbose or self.tell is not None or orthogonalise:
-            run.callback = partial(self._after_step, run, orthogonalise)
+        if self.verbose or self.tell is not None:
+            run.callback = partial(self._after_step, run)
+        if orthogonalise:
+            point, count = run.point, len(self.model._modes.free)
+            run.opt.register_step_pre_hook(lambda *_: _orthogonalise(point, count))
+            run.ledger.monotone = False
         result = run.finish()
         run.callback = None  # it refers to the run, which would keep the tensor alive
         if (result._codes == INTERRUPTED).any():  # a `CPTensor` could not say that it is unfinished
@@ -68,7 +70,7 @@ class Watched:
         return result
 
     @torch.no_grad()
-    def _after_step(self, run: Run, orthogonalise: bool, progress: Progress) -> bool:
+    def _after_step(self, run: Run, progress: Progress) -> bool:
         self._iterations += 1
         best = int(run.ledger.objective.argmin())
         before, self._error = self._error, float(run.ledger.value[best])
@@ -78,15 +80,11 @@ class Watched:
         if self.verbose > 1:
             for start, objective in enumerate(run.ledger.objective):
                 print(f"  start {start}: error {progress.value[start]}, objective {objective}")
-        stop = False
-        if self.tell is not None:
-            run.members.save()
-            whole = dict(zip(run.members.params, run.members.store, strict=True))
-            stop = self.tell([whole[factor][best] for factor in self.model.factors], self._error)
-        if orthogonalise:  # after the last step, the driver goes back to the point that it saved
-            free = range(len(self.model._modes.free))
-            run.point.move(free, _orthogonal([run.point.values[i] for i in free]))
-        return stop
+        if self.tell is None:
+            return False
+        run.members.save()
+        whole = dict(zip(run.members.params, run.members.store, strict=True))
+        return self.tell([whole[factor][best] for factor in self.model.factors], self._error)
 
     def _conclude(self, results: Sequence[Result]) -> tuple[int, Tensor]:
         last = results[-1]
@@ -107,10 +105,11 @@ def _can_go_on(result: Result) -> bool:
     return bool((result._codes == MAX_ITER).any() and not (result._codes == STOPPED).any())
 
 
-def _orthogonal(factors: Sequence[Tensor]) -> list[Tensor]:
-    """Q of each factor (S, I, R) that is tall enough.
+def _orthogonalise(point: Point, count: int) -> None:
+    """Replace each of the first `count` parameters (S, I, R) that is tall enough by its Q.
 
     The first is about to be solved for. It becomes 0, lest its scale reach the missing entries.
     """
-    rest = [torch.linalg.qr(f).Q if f.shape[-2] >= f.shape[-1] else f for f in factors[1:]]
-    return [torch.zeros_like(factors[0]), *rest]
+    first, *rest = point.values[:count]
+    rest = [torch.linalg.qr(f).Q if f.shape[-2] >= f.shape[-1] else f for f in rest]
+    point.move(range(count), [torch.zeros_like(first), *rest])

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ..core import _arguments
 from ..core._arrays import as_tensor
-from ..cp._data._factors import khatri_rao
 from ..cp._data._range import double
 from ..prox import Prox, SquaredL2
 from ._given import Given
@@ -49,9 +48,6 @@ def first_start(
         if isinstance(prox, Normalized):
             factor = factor / factor.abs().max().clamp(min=torch.finfo(factor.dtype).tiny)
         factors.append(factor if prox is None else prox.prox(factor, 0.0))
-    unconstrained = [mode for mode in range(len(factors)) if mode not in {*proxes, *fixed}]
-    if balanced and unconstrained:
-        factors[unconstrained[0]] = factors[unconstrained[0]] * _orientation(given, factors)
     return factors
 
 
@@ -75,13 +71,6 @@ def _nearer_sign(u: Tensor, prox: Prox) -> Tensor:
     """A singular vector's sign is arbitrary: take the one that the constraint changes less."""
     up, down = ((prox.prox(side, 0.0) - side).norm(dim=0) for side in (u, -u))
     return torch.where(up <= down, u, -u)
-
-
-def _orientation(given: Given, factors: list[Tensor]) -> Tensor:
-    """−1 for each component that points away from the data: a sign constraint would erase it."""
-    first, *rest = (factor.mH.to(given.values.dtype) for factor in factors)
-    overlap = (first @ given.values.flatten(1) * khatri_rao(rest)).sum(1)
-    return torch.where(overlap.real < 0, -1, 1)
 
 
 def _users(given: Given, rank: int, init: Any, fixed: Collection[int], rng: Random) -> list[Tensor]:
