@@ -11,9 +11,7 @@ from tensorly.decomposition import parafac
 
 from torchbsum import cp
 
-from .timing import Row, medians
-
-SLACK = 1e-6  # where both sides converge, their errors differ in the last digits
+from .timing import SLACK, Row, medians
 
 
 def rows(device: torch.device, quick: bool) -> Iterator[Row]:

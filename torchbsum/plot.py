@@ -144,8 +144,8 @@ def _histories(ax: Axes, outcome: Outcome, label: str | None, **style: Any) -> N
     n_iter = outcome.n_iter.flatten().tolist()
     rows = _host(outcome.history).reshape(len(n_iter), outcome.history.shape[-1])
     for history, steps in zip(rows, n_iter, strict=True):
-        ends = {"marker": ".", "markevery": [steps - 1] if steps else []}
-        ax.plot(np.arange(1, steps + 1), history[:steps], label=label, **ends, **style)
+        end = [steps - 1] if steps else []
+        ax.plot(np.arange(1, steps + 1), history[:steps], ".-", label=label, markevery=end, **style)
         label = None
     if not any(n_iter):
         ax.set_xlim(1, 10)

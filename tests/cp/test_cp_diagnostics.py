@@ -49,7 +49,7 @@ def test_diagnostics_match_tlviz(shape, constraints, device):
 
 
 @pytest.mark.parametrize("missing", [0.0, 0.3])
-@pytest.mark.parametrize(("shape", "limit"), [((6, 5, 7), None), ((20, 30, 25), "1MB")])
+@pytest.mark.parametrize(("shape", "limit"), [((6, 5, 7), None), ((20, 30, 25), "2MB")])
 def test_the_core_is_the_least_squares_one_of_the_filled_tensor(shape, limit, missing, device):
     x = low_rank(shape, 2, noise=0.3, is_complex=True)
     mask = np.random.default_rng(0).random(shape) >= missing

@@ -39,7 +39,7 @@ def job(x, ranks, n_starts=3, **options):
         (X, {"init": "svd"}),
         (X, {"mask": MASK}),
         (np.where(MASK, X, np.nan), {}),
-        (X, {"memory_limit": "330kB"}),
+        (X, {"memory_limit": "500kB"}),
         (low_rank((5, 4, 6, 3), 2, noise=0.1, is_complex=True), {}),
         (low_rank((9, 8), 5), {}),
         (POSITIVE, {"constraints": prox.NonNegative()}),
@@ -74,7 +74,7 @@ def test_ranks_are_grouped_only_where_padding_is_harmless_and_pays():
         assert job(X, ranks, constraints=reviving).groups == [[1], [2], [3], [4]]
     large = np.zeros((100, 100, 100), dtype=np.float32)
     assert job(large, [1, 2, 40], n_starts=4).groups == [[1, 2], [40]]
-    assert len(job(X, ranks, n_starts=20, memory_limit="500kB").groups) > 1
+    assert len(job(X, ranks, n_starts=40, memory_limit="1MB").groups) > 1
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])

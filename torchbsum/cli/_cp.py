@@ -17,6 +17,7 @@ from ._read import read
 
 NEAR_BEST = 1e-3  # starts whose error is within this share of the best are counted
 MOST_WEIGHTS = 10
+PASSED_ON = ("method", "max_iter", "tol", "seed", "device", "memory_limit", "checkpoint", "holdout")
 
 
 def run(options: Namespace) -> bool:
@@ -47,17 +48,7 @@ def run(options: Namespace) -> bool:
 
 
 def _fit(x: Any, mask: Any, options: Namespace) -> Fit | Scan:
-    shared = (
-        "method",
-        "max_iter",
-        "tol",
-        "seed",
-        "device",
-        "memory_limit",
-        "checkpoint",
-        "holdout",
-    )
-    arguments = {name: getattr(options, name) for name in shared} | {
+    arguments: dict[str, Any] = {name: getattr(options, name) for name in PASSED_ON} | {
         "n_starts": options.starts,
         "mask": mask,
         "constraints": prox.NonNegative() if options.non_negative else None,

@@ -24,7 +24,8 @@ def open_mat(path: Path) -> Iterator[Contents]:
         with _require("h5py").File(path, "r") as file:
             yield dict(_hdf5_items(file, ""))
         return
-    io, contents = _require("scipy.io"), {}
+    io = _require("scipy.io")
+    contents: Contents = {}
     saved = io.loadmat(path)
     for name, _, matlab_class in io.whosmat(path):
         if not name.startswith("__"):

@@ -14,7 +14,7 @@ import numpy as np
 from ._contents import Contents, Item, Refusal
 
 CHUNK_CHARACTERS = 2**20
-LARGEST_INDEX = 2**53 - 1  # indices are read as floats, since tools write them as 3.0 or 3e+00
+LARGEST_INDEX = 2**53 - 1  # the table is of floats, since tools write indices as 3.0 or 3e+00
 LONGEST_QUOTE = 60
 
 
@@ -100,8 +100,7 @@ def _parse(lines: list[str], number: int, model: _Model) -> np.ndarray:
 
 def _table(lines: list[str], model: _Model) -> np.ndarray:
     try:
-        with warnings.catch_warnings(action="ignore"):  # that these lines are all comments
-            table = np.loadtxt(lines, ndmin=2)
+        table = _numbers(lines, model.width)
     except ValueError:
         raise Refusal(
             "is not numbers such as 12 or -0.5 with spaces or tabs between; a comment begins with #"
@@ -118,3 +117,15 @@ def _table(lines: list[str], model: _Model) -> np.ndarray:
     if not np.isfinite(table[:, -1]).all():
         raise Refusal("has a value that is not finite; a sparse tensor cannot mark missing entries")
     return table
+
+
+def _numbers(lines: list[str], width: int) -> np.ndarray:
+    """Integers parse much faster than floats, so the usual form is tried first."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # that these lines are all comments
+        warnings.simplefilter("error", DeprecationWarning)  # older NumPy would take 1.5 for 1
+        try:
+            rows = np.loadtxt(lines, [("indices", "i8", (width - 1,)), ("value", "f8")], ndmin=1)
+        except (ValueError, DeprecationWarning):
+            return np.loadtxt(lines, ndmin=2)
+    return np.column_stack([rows["indices"], rows["value"]])

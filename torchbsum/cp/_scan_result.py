@@ -43,8 +43,9 @@ class Scan(Mapping[int, Fit]):
         return list(self._fits)
 
     def __getitem__(self, rank: Any) -> Fit:
+        key: Any = rank.item() if isinstance(rank, Tensor) else rank
         try:
-            return self._fits[rank.item() if isinstance(rank, Tensor) else rank]
+            return self._fits[key]
         except KeyError:
             raise KeyError(f"rank {rank!r} is not among the scan's ranks {self.ranks}") from None
 
