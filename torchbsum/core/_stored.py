@@ -22,7 +22,8 @@ class Format(NamedTuple):
 
     def write(self, path: Path, contents: dict[str, Any]) -> None:
         record = {"format": self.kind, "version": self.version, **moved(contents, "cpu")}
-        with replacing(path) as file, config.patch({"save.compute_crc32": True}):
+        checksums = config.patch({"save.compute_crc32": True})  # type: ignore[attr-defined]
+        with replacing(path) as file, checksums:
             try:
                 torch.save(record, file)
             except RuntimeError as error:  # closing the archive fails too, and hides the cause

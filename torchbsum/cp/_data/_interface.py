@@ -86,9 +86,9 @@ class Data(ABC):
         """`residual` inside a step: for starts known to need its accuracy, without a host read."""
         return self.residual(factors)
 
+    @abstractmethod
     def checksum(self) -> int:
-        """A number that any changed entry changes, and no limit or device. Once surveyed."""
-        raise NotImplementedError
+        """Of the surveyed entries. It is exact, so the same under any limit and on any device."""
 
     def depends_on_own_factor(self) -> bool:
         """Whether a mode's equations are only a bound, which changes when that factor moves."""
