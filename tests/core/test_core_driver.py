@@ -6,10 +6,10 @@ import sys
 
 import pytest
 import torch
-from support.least_squares import LeastSquares
+from support.least_squares import LeastSquares, randn
 from torch.testing import assert_close
 
-from torchbsum import BlockOptimizer, Surrogate, minimize, prox, surrogates
+from torchbsum import BlockOptimizer, Surrogate, cp, minimize, prox, surrogates
 from torchbsum.core import _progress
 
 
@@ -159,6 +159,18 @@ def test_finished_members_leave_the_batch(device):
     assert_close(result.history, expected.history)
     assert_close(shrunk.x, full.x)
     assert len(shrunk.a) == 8 and pointers == [p.data_ptr() for p in shrunk.params]
+
+
+def test_finished_starts_of_a_built_in_model_leave_by_default(device, monkeypatch):
+    x, sizes, loss = randn(4, 5, 3, device=device), [], cp.Model.loss
+    monkeypatch.setattr(cp.Model, "loss", lambda m: sizes.append(len(m.factors[0])) or loss(m))
+    results = []
+    for shrink in (False, None):
+        model = cp.Model(x, 1, n_starts=6, method="als", seed=0)
+        opt = BlockOptimizer(model.blocks(), batch_dims=1)
+        results.append(minimize(opt, model.loss, tol=1e-4, shrink=shrink))
+        assert (sizes[-1] == 6) == (shrink is False) and len(model.factors[0]) == 6
+    assert_close(results[0].history, results[1].history)
 
 
 def test_the_whole_batch_is_back_after_an_error_in_a_shrunken_run(device):

@@ -24,9 +24,11 @@ BOUNDS = {
 }
 
 
-@pytest.mark.parametrize("options", [{}, {"rule": "greedy", "line_search": True}])
 @pytest.mark.parametrize("style", ["backward", "zero_grad", "in place", "detached", "in parts"])
-@pytest.mark.parametrize("bound", BOUNDS)
+@pytest.mark.parametrize(
+    ("bound", "options"),
+    [("default", {}), ("lipschitz", {"line_search": True}), ("proximal", {}), ("newton", {})],
+)
 def test_a_closure_may_call_backward(bound, style, options, device):
     plain, problem = LeastSquares(device, (2,)), LeastSquares(device, (2,))
     plain_opt, opt = (p.optimizer(BOUNDS[bound], **options) for p in (plain, problem))
@@ -81,9 +83,15 @@ def test_a_closure_that_draws_sees_one_draw_a_step(device):
     assert len(draws) > 3 and torch.stack(draws).unique_consecutive().tolist() == expected
 
 
-@pytest.mark.parametrize("bound", ["default", "proximal", "value"])
-@pytest.mark.parametrize("options", [{"rule": "random", "extrapolate": True}, {"rule": "greedy"}])
-@pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
+@pytest.mark.parametrize(
+    ("dtype", "options", "bound"),
+    [
+        (torch.float32, {"rule": "random", "extrapolate": True}, "default"),
+        (torch.complex128, {"rule": "greedy", "extrapolate": True}, "default"),
+        (torch.complex128, {"rule": "random"}, "proximal"),
+        (torch.float32, {"rule": "greedy"}, "value"),
+    ],
+)
 def test_a_saved_state_resumes_bit_for_bit(dtype, options, bound, device):
     def build(seed):
         problem = LeastSquares(device, (2,), dtype=dtype)

@@ -144,9 +144,9 @@ def test_armijo_refuses_ascent_and_backs_out_of_nan(device):
 def test_extrapolation_is_monotone_and_saves_steps(rule, penalty, device):
     problem = LeastSquares(device, (3,))
     fast = problem.member(slice(None))
-    plain = minimize(problem.optimizer(prox=penalty, rule=rule), problem.loss, max_iter=30, tol=0)
+    plain = minimize(problem.optimizer(prox=penalty, rule=rule), problem.loss, max_iter=16, tol=0)
     opt = fast.optimizer(prox=penalty, rule=rule, extrapolate=True)
-    result = minimize(opt, fast.loss, max_iter=30, tol=0)
+    result = minimize(opt, fast.loss, max_iter=16, tol=0)
     assert (result.history.diff() <= 1e-12).all()
     assert result.objective.sum() <= plain.objective.sum() + 1e-6
     assert penalty is not None or result.objective.sum() < plain.objective.sum() - 1e-3

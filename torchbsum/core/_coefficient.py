@@ -19,7 +19,7 @@ class Coefficient:
         self._given: Any
         if callable(given):
             self._given = given
-        elif isinstance(given, list | tuple) or getattr(given, "ndim", 0):
+        elif isinstance(given, list | tuple) or getattr(given, "ndim", 0) > 0:
             values = as_tensor(name, given)
             for value in values.flatten().tolist():
                 _arguments.real(f"each entry of {name}", value, positive=positive)

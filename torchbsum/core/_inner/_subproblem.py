@@ -87,7 +87,7 @@ class Subproblem:
         It goes as far as the origin is away, or as it takes for the tangent to reach zero.
         """
         size, penalty = norm(self.start.x), self.penalty(self.start.x)
-        force = norm(self.start.gradient) + (abs(penalty) / size).nan_to_num(0, 0)
+        force = norm(self.start.gradient) + (penalty / size).abs().nan_to_num(0, 0)
         length = torch.maximum(size, (self.start.value + penalty).abs() / force)
         step = length.where(length > 0, 1) / force
         return step.where(step.isfinite() & (step > 0), 1)
