@@ -14,10 +14,10 @@ from torch import Tensor, nn
 from torchbsum import BlockOptimizer, prox
 
 
-def main(epochs: int = 20) -> None:
+def main(epochs: int = 10) -> None:
     images, digits = load_digits(return_X_y=True)
     torch.manual_seed(0)
-    x, y = torch.tensor(images, dtype=torch.float32) / 16, torch.tensor(digits)
+    x, y = torch.tensor(images - images.mean(0)).float() / 16, torch.tensor(digits)
     train, test = torch.randperm(len(x)).split(1500)
     net = nn.Sequential(nn.Linear(64, 32), nn.Tanh(), nn.Linear(32, 10))
 
