@@ -1,5 +1,6 @@
 """Timing that treats every contender alike."""
 
+import functools
 import statistics
 import time
 from collections.abc import Callable, Mapping
@@ -9,6 +10,7 @@ import torch
 
 # OpenBLAS and OpenMP threads spin for a while after a call, and would slow the next contender.
 SETTLE_SECONDS = 0.15
+SLACK = 1e-6  # where both sides converge, their errors differ in the last digits
 
 
 @dataclass
@@ -40,16 +42,21 @@ def seconds(function: Callable[[], object]) -> float:
     return clock() - start
 
 
-def interleave(measures: Mapping[str, Callable[[], float]], repeats: int) -> dict[str, float]:
+def interleave(
+    measures: Mapping[str, Callable[[], float]], repeats: int, warm_up: bool = True
+) -> dict[str, float]:
     """The median of each measurement over `repeats` rounds, after one round to warm up."""
     samples: dict[str, list[float]] = {name: [] for name in measures}
-    for _ in range(repeats + 1):
+    for _ in range(repeats + warm_up):
         for name, measure in measures.items():
             time.sleep(SETTLE_SECONDS)
             samples[name].append(measure())
-    return {name: statistics.median(values[1:]) for name, values in samples.items()}
+    return {name: statistics.median(values[-repeats:]) for name, values in samples.items()}
 
 
-def medians(functions: Mapping[str, Callable[[], object]], repeats: int) -> dict[str, float]:
+def medians(
+    functions: Mapping[str, Callable[[], object]], repeats: int, warm_up: bool = True
+) -> dict[str, float]:
     """The median seconds of a whole call of each function."""
-    return interleave({name: lambda f=f: seconds(f) for name, f in functions.items()}, repeats)
+    measures = {name: functools.partial(seconds, f) for name, f in functions.items()}
+    return interleave(measures, repeats, warm_up)

@@ -1,8 +1,8 @@
 """CP (CANDECOMP/PARAFAC) decomposition, from many starts at once."""
 
 from ._decompose import decompose
-from ._fit import load
+from ._fit import Fit, load
 from ._model import Model
 from ._scan import scan_ranks
 
-__all__ = ["Model", "decompose", "load", "scan_ranks"]
+__all__ = ["Fit", "Model", "decompose", "load", "scan_ranks"]

@@ -144,8 +144,9 @@ class Model(Problem):
             self.factors[mode].mul_(ratio)
 
     def _residual(self, params: Any) -> Tensor:
-        compute = self._data.sharp_residual if self._memo.in_use else self._data.residual
-        residual = compute(params if self._batch else [p[:, None] for p in params])
+        residual = self._data.sharp_residual(
+            params if self._batch else [p[:, None] for p in params]
+        )
         return residual.to(self._real).view(params[0].shape[:-2])
 
     def _expanded_loss(self, clamp: bool = True) -> Tensor:

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Self
 
@@ -13,12 +13,17 @@ from ._factors import Factors, khatri_rao
 from ._interface import Data, Equations, Workload
 from ._plan import halves, size
 from ._range import dtype_for, is_in_range, squares
+from ._residual import Complete
 from ._slabs import COPIES_PER_READ, Box, Slabs, copy_bytes
 from ._tree import Tree, plan_for
 
+FEW_ENTRIES = 2**16  # subtracting this many takes less time than the calls of an expansion
 
-class Dense(Data):
+
+class Dense(Complete):
     """`slabs` has mode `modes[k]` along its axis k + 1."""
+
+    trusted_share = 1e-5  # which leaves 10 digits
 
     def __init__(self, slabs: Slabs, modes: Sequence[int]) -> None:
         self.stored = slabs
@@ -67,30 +72,8 @@ class Dense(Data):
         return factors.unstack(self.tree.mttkrp(factors, factors.columns, mode), factors.rank)
 
     def residual(self, factors: Sequence[Tensor]) -> Tensor:
-        starts, _, _, rank = factors[0].shape
-        total = factors[0].new_zeros((starts, self.tensors), dtype=torch.float64)
-        columns = {self.axis(mode): factor.mT for mode, factor in enumerate(factors)}
-        for box in self.values.scan(self.limit):
-            x = self.values.read(box).to(factors[0].dtype)
-            lengths = tuple(x.shape)
-            sides = halves(tuple(range(1, x.ndim)), lengths)
-            left, right = (size(axes, lengths) for axes in sides)
-            x, observed = x.view(-1, left, right), self._observed(box)
-            per_start = len(x) * (left * right + (left + right) * rank) * x.itemsize
-            step = max(1, copy_bytes(self.limit, self.device) // per_start)
-            for first in range(0, starts, step):
-                some = slice(first, first + step)
-                a, b = (
-                    khatri_rao([columns[k][some, box[0], :, box[k]] for k in axes])
-                    for axes in sides
-                )
-                difference = (a.mT @ b).sub_(x)
-                if observed is not None:
-                    difference.mul_(observed.view_as(x))
-                if difference.is_complex():
-                    difference = torch.view_as_real(difference)
-                total[some, box[0]].add_(difference.square_().flatten(2).sum(2))
-        return total
+        small = len(factors[0]) * self.tensors * math.prod(self.shape) <= FEW_ENTRIES
+        return self._exact(factors) if small else super().residual(factors)
 
     def unfolding_gram(self, mode: int, basis: Tensor | None) -> Tensor:
         axis, rows = self.axis(mode), self.shape[mode]
@@ -116,6 +99,49 @@ class Dense(Data):
         moved.stored = moved.values = self.stored.to(device, dtype)
         moved.device, moved.dtype, moved.squared_norm = device, dtype, self.squared_norm.to(device)
         return moved
+
+    def _overlap(self, factors: Sequence[Tensor]) -> Tensor:
+        total = factors[0].new_zeros(factors[0].shape[:2], dtype=torch.float64)
+        for some, box, x, a, b in self._slab_models(factors, per_entry=0):
+            image = torch.einsum("sbrj,bij->sbri", b.conj(), x)
+            total[some, box[0]].add_((a.conj() * image).real.sum((2, 3)))
+        return total
+
+    def _exact(self, factors: Sequence[Tensor]) -> Tensor:
+        total = factors[0].new_zeros(factors[0].shape[:2], dtype=torch.float64)
+        for some, box, x, a, b in self._slab_models(factors, per_entry=1):
+            difference = (a.mT @ b).sub_(x)
+            if (observed := self._observed(box)) is not None:
+                difference.mul_(observed.view_as(x))
+            if difference.is_complex():
+                difference = torch.view_as_real(difference)
+            total[some, box[0]].add_(difference.square_().flatten(2).sum(2))
+        return total
+
+    def _slab_models(
+        self, factors: Sequence[Tensor], per_entry: int
+    ) -> Iterator[tuple[slice, Box, Tensor, Tensor, Tensor]]:
+        """Each slab as matrices x (B, I, J), and some starts' models aᵀb of it (S, B, R, I or J).
+
+        There is room beside them for `per_entry` numbers for each start and entry.
+        """
+        starts, _, _, rank = factors[0].shape
+        columns = {self.axis(mode): factor.mT for mode, factor in enumerate(factors)}
+        for box in self.values.scan(self.limit):
+            x = self.values.read(box).to(factors[0].dtype)
+            lengths = tuple(x.shape)
+            sides = halves(tuple(range(1, x.ndim)), lengths)
+            left, right = (size(axes, lengths) for axes in sides)
+            x = x.view(-1, left, right)
+            per_start = len(x) * (per_entry * left * right + (left + right) * rank) * x.itemsize
+            step = max(1, copy_bytes(self.limit, self.device) // per_start)
+            for first in range(0, starts, step):
+                some = slice(first, first + step)
+                a, b = (
+                    khatri_rao([columns[k][some, box[0], :, box[k]] for k in axes])
+                    for axes in sides
+                )
+                yield some, box, x, a, b
 
     def _observed(self, box: Box) -> Tensor | None:
         return None

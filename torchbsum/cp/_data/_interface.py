@@ -76,15 +76,15 @@ class Data(ABC):
 
     @abstractmethod
     def residual(self, factors: Sequence[Tensor]) -> Tensor:
-        """(S, B): ‖x − x̂‖² without cancellation, in the precision of `factors` (S, B, I, R)."""
+        """(S, B): ‖x − x̂‖² in float64, of `factors` (S, B, I, R) in double precision."""
+
+    @abstractmethod
+    def sharp_residual(self, factors: Sequence[Tensor]) -> Tensor:
+        """The same in the precision of `factors`, at its highest cost but without a host read."""
 
     @abstractmethod
     def unfolding_gram(self, mode: int, basis: Tensor | None) -> Tensor:
         """X Xᴴ (B, I, I) for the unfolding X along `mode`, or X Xᴴ · basis (B, I, K)."""
-
-    def sharp_residual(self, factors: Sequence[Tensor]) -> Tensor:
-        """`residual` inside a step: for starts known to need its accuracy, without a host read."""
-        return self.residual(factors)
 
     @abstractmethod
     def checksum(self) -> int:

@@ -1,6 +1,7 @@
 """A dense tensor with missing entries."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Self
 
@@ -88,6 +89,12 @@ class Masked(Dense):
         packed = factors.unstack(self.mask_tree.mttkrp(factors, products, mode), len(self.pairs[0]))
         gram = packed.index_select(1, self.pair_of).mT.reshape(-1, rank, rank)
         return Equations(gram, self.mttkrp(factors, mode).mT.reshape(-1, rank, 1), self.constant)
+
+    def residual(self, factors: Sequence[Tensor]) -> Tensor:
+        """Entry by entry: the expansion would need every row's Gram matrix."""
+        return self._exact(factors)
+
+    sharp_residual = residual
 
     def depends_on_own_factor(self) -> bool:
         return self.holes is not None

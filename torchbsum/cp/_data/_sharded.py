@@ -84,6 +84,9 @@ class Sharded(Data):
     def residual(self, factors: Sequence[Tensor]) -> Tensor:
         return self.team.sum(self.shard.residual(self._cut(factors)))
 
+    def sharp_residual(self, factors: Sequence[Tensor]) -> Tensor:
+        return self.team.sum(self.shard.sharp_residual(self._cut(factors)))
+
     def unfolding_gram(self, mode: int, basis: Tensor | None) -> Tensor:
         if basis is not None:  # where ranks round differently, a QR may differ in its signs
             (basis,) = self.team.first([basis])

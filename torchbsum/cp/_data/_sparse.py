@@ -15,6 +15,7 @@ from ._factors import Factors
 from ._fibres import Fibres
 from ._interface import Data, Equations, Workload
 from ._range import double, dtype_for, is_in_range, squares, working_dtype
+from ._residual import Complete
 from ._twofold import Twofold
 
 # The products of one piece should stay in a CPU's cache, and be enough to occupy a GPU.
@@ -24,12 +25,12 @@ MIN_PIECE_BYTES = 2**15
 COPIES_PER_PIECE = 16  # the temporaries of a product in twofold precision
 SORTING_BYTES = 48  # for each entry: keys and positions, before, during and after a sort
 INDEXING = 8  # finding an entry's rows costs about as much as multiplying this many columns
-# The expanded residual is off by eps times its terms. Above this share of them, 6 digits are left.
-TRUSTED_SHARE = 1e-9
 
 
-class Sparse(Data):
+class Sparse(Complete):
     """One tensor. It keeps its entries merged, and a sorted copy for each mode that is updated."""
+
+    trusted_share = 1e-9  # which leaves 6 digits
 
     def __init__(self, entries: Entries, device: torch.device) -> None:
         self.entries, self.shape, self.device = entries, entries.shape, device
@@ -83,19 +84,6 @@ class Sparse(Data):
         rhs = product.T.unflatten(0, (-1, factors.rank))
         return Equations(factors.gram_of_others(mode), rhs, self.squared_norm)
 
-    def residual(self, factors: Sequence[Tensor]) -> Tensor:
-        residual, terms = self._expansion(factors)
-        if factors[0].dtype == double(self.dtype):
-            blurred = (residual < TRUSTED_SHARE * terms).nonzero()[:, 0]
-            if len(blurred):
-                residual[blurred] = self._twofold_expansion([f[blurred] for f in factors])
-        return residual[:, None]
-
-    def sharp_residual(self, factors: Sequence[Tensor]) -> Tensor:
-        if factors[0].dtype == double(self.dtype):
-            return self._twofold_expansion(factors)[:, None]
-        return self._expansion(factors)[0][:, None]
-
     def unfolding_gram(self, mode: int, basis: Tensor | None) -> Tensor:
         if self._columns is None or self._columns[0] != mode:
             self._columns = None
@@ -132,22 +120,16 @@ class Sparse(Data):
         allowed = self._spare(self.limit, len(self.fibres)) // COPIES_PER_PIECE
         return max(1, max(MIN_PIECE_BYTES, min(best, allowed)) // row_bytes)
 
-    def _expansion(self, factors: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        """(S,): ‖x‖² − 2 Re⟨x, x̂⟩ + ‖x̂‖² in double precision, and the size of its terms.
-
-        The absent entries are too many to subtract one by one. So the residual is always
-        expanded, in a precision that leaves enough digits after the cancellation.
-        """
-        wide = [factor[:, 0].to(double(self.dtype)) for factor in factors]
-        tables = dict(enumerate(map(_table, wide)))
+    def _overlap(self, factors: Sequence[Tensor]) -> Tensor:
+        tables = {mode: _table(factor[:, 0]) for mode, factor in enumerate(factors)}
         mode, fibres = next(iter(self.fibres.items()))
-        overlap = (fibres.mttkrp(tables) * tables[mode]).real.sum(0).view(len(wide[0]), -1).sum(1)
-        gram = reduce(mul, [factor.mH @ factor for factor in wide])
-        residual = self.squared_norm - 2 * overlap + gram.real.sum((1, 2))
-        return residual.clamp(min=0), self.squared_norm + gram.abs().sum((1, 2))
+        terms = (fibres.mttkrp(tables) * tables[mode]).real.sum(0)
+        return terms.view(len(factors[0]), 1, -1).sum(2)
 
-    def _twofold_expansion(self, factors: Sequence[Tensor]) -> Tensor:
-        """(S,): the same in twice that precision, as Re⟨x, x − 2x̂⟩ + ‖x̂‖²."""
+    def _exact(self, factors: Sequence[Tensor]) -> Tensor:
+        """The absent entries are too many to subtract one by one. So this too is an expansion,
+        Re⟨x, x − 2x̂⟩ + ‖x̂‖², but in twice double precision.
+        """
         of = Twofold.of
         columns = [factor[:, 0].permute(2, 1, 0) for factor in factors]  # (R, I, S)
         row_bytes = columns[0][:, 0].nbytes
@@ -165,7 +147,7 @@ class Sparse(Data):
             model = reduce(mul, rows).sum()
             difference = of(x) + Twofold(-2 * model.high, -2 * model.low)
             total = total + (difference * of(x.conj())).sum().real
-        return total.rounded().clamp(min=0)
+        return total.rounded().clamp(min=0)[:, None]
 
 
 def _table(factor: Tensor) -> Tensor:
