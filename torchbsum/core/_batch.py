@@ -9,9 +9,14 @@ Values = tuple[Tensor, ...]
 """One tensor for each parameter of a block."""
 
 
+def shaped(x: Tensor, *shape: int) -> Tensor:
+    """`x.reshape(shape)`. On small problems, even a view costs as much as the arithmetic."""
+    return x if x.shape == shape else x.reshape(*shape) if shape else x.reshape(())
+
+
 def spread(per_member: Tensor, like: Tensor) -> Tensor:
     """View a per-member tensor so that it broadcasts against `like`."""
-    return per_member.view(per_member.shape + (1,) * (like.ndim - per_member.ndim))
+    return shaped(per_member, *per_member.shape, *(1,) * (like.ndim - per_member.ndim))
 
 
 def total(x: Tensor, batch_dims: int) -> Tensor:
@@ -38,7 +43,16 @@ def advance(xs: Sequence[Tensor], step: Tensor, directions: Sequence[Tensor]) ->
 
 def choose(mask: Tensor, xs: Sequence[Tensor], ys: Sequence[Tensor]) -> Values:
     """x for the members where `mask` holds, y for the others."""
-    return tuple(torch.where(spread(mask, x), x, y) for x, y in zip(xs, ys, strict=True))
+    masks = _spread_over(mask, xs)
+    return tuple(torch.where(m, x, y) for m, x, y in zip(masks, xs, ys, strict=True))
+
+
+def mix(xs: Sequence[Tensor], weight: Tensor, ys: Sequence[Tensor]) -> Values:
+    """x + weight · (y − x), with one weight per member."""
+    return tuple(
+        torch.lerp(x, y, w if w.dtype == x.dtype else w.to(x.dtype))
+        for w, x, y in zip(_spread_over(weight, xs), xs, ys, strict=True)
+    )
 
 
 def finite(xs: Sequence[Tensor], batch_dims: int) -> Tensor:
@@ -47,3 +61,8 @@ def finite(xs: Sequence[Tensor], batch_dims: int) -> Tensor:
     for mask in rest:
         first = first & mask
     return first
+
+
+def _spread_over(per_member: Tensor, xs: Sequence[Tensor]) -> list[Tensor]:
+    views = {ndim: spread(per_member, x) for ndim, x in {x.ndim: x for x in xs}.items()}
+    return [views[x.ndim] for x in xs]

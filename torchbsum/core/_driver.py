@@ -93,11 +93,13 @@ class Run:
 
     def _run_wave(self) -> None:
         ledger, point, max_iter = self.ledger, self.point, self.ledger.stopping.max_iter
+        opt = self.opt
+        unobserved = self.report and not opt._optimizer_step_pre_hooks  # the optimizer is our own
         if self.step == 0:
             self._begin_wave()
         while self.step < max_iter and self._running.any():
             before = list(point.values)
-            now = self._read(self.opt.step(point.closure))
+            now = self._read(opt._step(point) if unobserved else opt.step(point.closure))
             self.step += 1
             if point.active is not None:
                 now = pick_members(now, self._running)

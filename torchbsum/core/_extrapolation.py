@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import torch
 
-from ._batch import choose, spread
+from ._batch import choose, mix
 from ._block import Memory
 from ._point import Point
 
@@ -32,11 +32,7 @@ def extrapolated(step: Callable[[], None], point: Point, memory: Memory) -> None
     keys = [f"extrapolation/previous/{i}" for i in free]
     if all(key in memory for key in (WEIGHT, DECREASE, PLAIN, *keys)):
         weight, base_loss, base_objective = memory[WEIGHT], point.loss(), point.objective()
-        back = -weight
-        ahead = [
-            torch.lerp(x, memory[key], spread(back, x).to(x.dtype))
-            for x, key in zip(base, keys, strict=True)
-        ]
+        ahead = mix(base, -weight, [memory[key] for key in keys])
         point.move(free, point.project(free, ahead))
         step()
         loss, decrease = point.loss(), base_objective - point.objective()

@@ -94,7 +94,10 @@ class BlockOptimizer(torch.optim.Optimizer):
             Loss plus penalties at the new point, detached. If anything raises, the parameters
             and the optimizer are left as they were before the call.
         """
-        point = self._held or self._point(closure)
+        return self._step(self._held or self._point(closure))
+
+    def _step(self, point: Point) -> Tensor:
+        """`step` without torch's hooks and profiler marks, which small problems would feel."""
         start, memory = list(point.values), dict(self._memory)
         try:
             point.open()

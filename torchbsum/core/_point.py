@@ -86,7 +86,8 @@ class Point:
 
     def reload(self) -> None:
         """Read the parameters afresh, and forget all that was computed from them."""
-        self.values = [p.detach().clone() for p in self.params]
+        self._live = [p.detach() for p in self.params]
+        self.values = [live.clone() for live in self._live]
         self.choice: Choice | None = None
         """The greedy step that led here, if nothing has moved since."""
         self.forget_loss()
@@ -231,7 +232,7 @@ class Point:
         return None
 
     def _load(self, i: int, value: Tensor) -> None:
-        self.params[i].detach().copy_(value)
+        self._live[i].copy_(value)
         self.choice = None
         for problem in self.problems:
             problem._memo.moved(self.params[i])

@@ -29,12 +29,12 @@ class Memo:
         return self.is_open and not torch.is_grad_enabled()
 
     def get(self, key: Hashable, depends_on: Iterable[Tensor], compute: Callable[[], T]) -> T:
-        if not self.in_use:
+        if not self.is_open or torch.is_grad_enabled():
             return compute()
-        if key not in self._entries:
+        if (entry := self._entries.get(key)) is None:
             value = compute()
-            self._entries[key] = ([id(p) for p in depends_on], value)
-        return self._entries[key][1]
+            entry = self._entries[key] = (list(map(id, depends_on)), value)
+        return entry[1]
 
     def __contains__(self, key: Hashable) -> bool:
         return self.in_use and key in self._entries

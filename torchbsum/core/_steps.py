@@ -2,7 +2,7 @@
 
 import torch
 
-from ._batch import Values, advance, choose, inner, spread, subtract
+from ._batch import Values, advance, choose, inner, mix, subtract
 from ._block import Block
 from ._extrapolation import WEIGHT
 
@@ -23,12 +23,8 @@ def overshoot(block: Block, x: Values, share: float) -> Values:
 
     A quadratic bound is symmetric about its minimiser, so this descends while share · β < 1.
     """
-    if (weight := block.memory.get(WEIGHT)) is None:
-        return x
-    back = weight * -share
-    return tuple(
-        torch.lerp(new, y, spread(back, y).to(y.dtype)) for new, y in zip(x, block.y, strict=True)
-    )
+    weight = block.memory.get(WEIGHT)
+    return x if weight is None else mix(x, weight * -share, block.y)
 
 
 def armijo(block: Block, x: Values) -> Values:

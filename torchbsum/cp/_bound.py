@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ..core._batch import Values
+from ..core._batch import Values, shaped
 from ..core._block import Block
 from ..core._precision import without_autocast
 from ..core._surrogate import Surrogate
@@ -57,7 +57,7 @@ class FactorBound(Surrogate):
             affordable = math.prod(self._problem._data.shape) // ENTRIES_PER_HALS_SWEEP
             sweeps = min(HALS_SWEEPS[0] + affordable, HALS_SWEEPS[1])
             x = _solvers.coordinate_descent(*self._system(y), prox, sweeps)
-        return (x.mT.reshape(y.shape),)
+        return (shaped(x.mT, *y.shape),)
 
     @without_autocast
     def _gain(self, block: Block, x: Values) -> Tensor:

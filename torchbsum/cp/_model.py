@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..core import _arguments
+from ..core._batch import shaped
 from ..core._precision import without_autocast
 from ..core._problem import Problem
 from ._bound import FactorBound
@@ -161,10 +162,10 @@ class Model(Problem):
         gram, rhs, constant = equations = self._equations(mode)
         x, members = equations.lay_out(factor), factor.shape[:-2]
         terms = (x.conj() * torch.baddbmm(rhs, gram, x, beta=-2)).real
-        loss = terms.reshape(members.numel(), -1).sum(1, dtype=torch.float64) + constant
+        loss = _totals(terms, members.numel(), torch.float64) + constant
         if self._memo.in_use:
             self._factors.expanded = (gram, x)
-        return loss.to(self._real).view(members)
+        return shaped(loss.to(self._real), *members)
 
     def _equations(self, mode: int) -> Equations:
         factors, data = self._factors, self._data
@@ -196,9 +197,9 @@ class Model(Problem):
     def _rounding(self) -> Tensor:
         """The expansion's terms are as large as ‖x‖² and the components' squared norms."""
         gram, x = self._factors.expanded
-        sizes = (x.conj() * x).real * curvature(gram)
-        total = sizes.reshape(*self._factors.params[0].shape[:-2], -1).sum(-1) + self._unit
-        return total * (torch.finfo(self._real).eps / 2)
+        members = self._factors.params[0].shape[:-2]
+        sizes = _totals((x.conj() * x).real * curvature(gram), members.numel(), self._real)
+        return (shaped(sizes, *members) + self._unit) * (torch.finfo(self._real).eps / 2)
 
     def _sharpen(self, members: np.ndarray | None) -> None:
         self._sharp = None
@@ -206,3 +207,9 @@ class Model(Problem):
             starts = np.flatnonzero(members.reshape(len(members), -1).any(1))
             device = self._data.device
             self._sharp = torch.from_numpy(starts).to(device), torch.from_numpy(members).to(device)
+
+
+def _totals(terms: Tensor, members: int, dtype: torch.dtype) -> Tensor:
+    """Each member's sum of terms that are laid out like a right-hand side."""
+    count, rank, rows = terms.shape
+    return shaped(terms, members, count // members * rank, rows).sum((1, 2), dtype=dtype)

@@ -26,7 +26,7 @@ def least_squares(system: Equations, old: Tensor) -> Tensor:
     """The exact minimiser without g, laid out like `rhs`."""
     cholesky, failure = torch.linalg.cholesky_ex(system.gram)
     solution = torch.cholesky_solve(system.rhs, cholesky)
-    return torch.where(failure.view(-1, 1, 1) == 0, solution, old)
+    return torch.where(failure.bool().view(-1, 1, 1), old, solution)
 
 
 def coordinate_descent(

@@ -14,7 +14,8 @@ T = TypeVar("T")
 
 def khatri_rao(rows: Sequence[Tensor]) -> Tensor:
     """(..., I), (..., J), … → (..., I·J·…): the outer product along the last axis, flattened."""
-    return reduce(lambda a, b: (a.unsqueeze(-1) * b.unsqueeze(-2)).flatten(-2), rows)
+    # From the right, so that the innermost loop of the largest product is long.
+    return reduce(lambda b, a: (a.unsqueeze(-1) * b.unsqueeze(-2)).flatten(-2), rows[::-1])
 
 
 class Factors:
@@ -40,7 +41,8 @@ class Factors:
 
     def matrix(self, mode: int) -> Tensor:
         """(M, I, R)."""
-        return self.params[mode].flatten(0, -3)
+        factor = self.params[mode]
+        return factor if factor.ndim == 3 else factor.flatten(0, 1)
 
     def columns(self, mode: int) -> Tensor:
         """(B, W, I): the conjugated columns of all starts, side by side for one GEMM."""

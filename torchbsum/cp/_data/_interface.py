@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...core._batch import shaped
 from ._factors import Factors
 
 
@@ -42,7 +43,8 @@ class Equations(NamedTuple):
 
     def lay_out(self, factor: Tensor) -> Tensor:
         """(..., I, R) → the layout of `rhs`."""
-        return factor.reshape(-1, self.rhs.shape[2], self.rhs.shape[1]).mT
+        count, rank, rows = self.rhs.shape
+        return shaped(factor, count, rows, rank).mT
 
 
 class Data(ABC):

@@ -174,6 +174,6 @@ def _gemm(matrices: Tensor, rows: Sequence[Tensor], chosen: Pass, out: Tensor | 
 def _contract(node: Tensor, kept: Axes, summed: Axes, rows: Sequence[Tensor]) -> Tensor:
     """Sum a node (B·W, ·, ·) over some of its axes, each column with its own vector."""
     vectors = khatri_rao(rows)
-    count, depth = len(node), vectors.shape[-1]
+    count, depth = node.shape[0], vectors.shape[-1]
     node = node.view(count, depth, -1) if summed < kept else node.view(count, -1, depth).mT
     return torch.bmm(vectors.reshape(count, 1, depth), node)
