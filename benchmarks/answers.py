@@ -1,9 +1,10 @@
 """The time of a whole call with our defaults, to the error at which the peer ends."""
 
-import functools
 import math
 import statistics
+import time
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,8 @@ from tensorly.decomposition import non_negative_parafac_hals, parafac
 from examples.paper_table import THRESHOLD, swamp_tensor
 from torchbsum import cp, prox
 
-from .peers import Factors, low_rank, peers, relative_error, uniform_start
-from .timing import SLACK, Row, medians, seconds
+from .peers import Factors, contenders, low_rank, relative_error, uniform_start
+from .timing import SETTLE_SECONDS, SLACK, Row, clock, interleave, medians, seconds
 
 
 def rows(device: torch.device, quick: bool) -> Iterator[Row]:
@@ -37,12 +38,12 @@ def _rows(pines: np.ndarray, device: torch.device, quick: bool) -> Iterator[Row]
         20,
         {
             name: lambda seed, run=run: run(uniform_start(pines, 20, seed), sweeps)
-            for name, run in peers(pines, device).items()
+            for name, run in contenders(pines, 20, device).items()
         },
         seeds,
         device=device,
     )
-    hals = functools.partial(non_negative_parafac_hals, n_iter_max=sweeps // 2, init="random")
+    hals = partial(non_negative_parafac_hals, n_iter_max=sweeps // 2, init="random")
     yield race(
         "Indian Pines, rank 20, non-negative, to the error of 100 HALS sweeps",
         5,
@@ -55,7 +56,7 @@ def _rows(pines: np.ndarray, device: torch.device, quick: bool) -> Iterator[Row]
     )
     x = low_rank((60, 60, 60), 5, noise=0.01)
     mask = np.random.default_rng(1).random(x.shape) < 0.1
-    masked = functools.partial(parafac, x * mask, 5, 5 * sweeps, "random", mask=mask.astype(float))
+    masked = partial(parafac, x * mask, 5, 5 * sweeps, "random", mask=mask.astype(float))
     yield race(
         "(60, 60, 60), rank 5, 90% missing, to TensorLy's final error",
         8,
@@ -96,18 +97,28 @@ def race(
     repeats: int = 1,
     **options: Any,
 ) -> Row:
-    """Medians over the seeds. The first rival sets the error, and the fastest sets the time."""
+    """Medians over the seeds. The rivals run one algorithm, so they end at one error."""
     times: dict[str, list[float]] = {name: [] for name in ("ours", *rivals)}
-    steps = []
+    found, steps = {}, []
+
+    def rival(name: str, seed: int) -> None:
+        found["factors"] = rivals[name](seed)
+
+    def ours(seed: int) -> float:
+        goal = relative_error(x, found["factors"], options.get("mask", 1.0)) * (1 + SLACK)
+        time.sleep(SETTLE_SECONDS)
+        start = clock()
+        fit = cp.decompose(x, rank, seed=seed, target_error=goal, **options)
+        found["steps"] = int(fit.n_iter) if fit.error <= goal else "missed"
+        return clock() - start if fit.error <= goal else math.inf
+
+    cp.decompose(x, rank, max_iter=2, **options)
     for seed in seeds:
-        found = next(iter(rivals.values()))(seed)
-        error = relative_error(x, found, options.get("mask", 1.0)) * (1 + SLACK)
-        ours = functools.partial(cp.decompose, x, rank, seed=seed, target_error=error, **options)
-        fit = ours()
-        calls = {"ours": ours} | {name: functools.partial(f, seed) for name, f in rivals.items()}
-        for name, taken in medians(calls, repeats, warm_up=False).items():
-            times[name].append(taken if name != "ours" or fit.error <= error else math.inf)
-        steps.append(str(int(fit.n_iter)) if fit.error <= error else "missed")
+        measures = {name: partial(seconds, partial(rival, name, seed)) for name in rivals}
+        measures["ours"] = partial(ours, seed)
+        for name, taken in interleave(measures, repeats, warm_up=repeats > 1).items():
+            times[name].append(taken)
+        steps.append(str(found["steps"]))
     middle = {name: statistics.median(taken) for name, taken in times.items()}
     peer = min(rivals, key=middle.__getitem__)
     note = f"our sweeps by seed: {', '.join(steps)}"
@@ -133,7 +144,7 @@ def many_small_starts(n_starts: int, device: torch.device) -> Row:
             )[1]
             reached.append(errors[-1] <= target)
 
-    ours = functools.partial(cp.decompose, x, 3, seed=0, **options)
+    ours = partial(cp.decompose, x, 3, seed=0, **options)
     times = medians({"ours": ours}, 5) | {"loop": seconds(loop)}
     count = int((ours().starts.error <= target).sum())
     return Row(

@@ -1,5 +1,6 @@
 """The peers' ALS behind one signature, and the tensors that all contenders get."""
 
+import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -7,6 +8,10 @@ import pyttb
 import tensorly
 import torch
 from tensorly.decomposition import parafac
+
+from .timing import seconds
+
+OUTRUN = 2  # a peer that takes this many times as long as another is not timed again
 
 Factors = Sequence[np.ndarray]
 Sweeps = Callable[[Factors, int], Factors]
@@ -55,3 +60,17 @@ def peers(x: np.ndarray, device: torch.device) -> dict[str, Sweeps]:
         return [first * found.weights, *rest]
 
     return {"TensorLy on NumPy": on_numpy, "TensorLy on torch": on_torch, "pyttb": toolbox}
+
+
+def sweep_seconds(sweeps: Sweeps, start: Factors, count: int) -> float:
+    """Without the set-up, which cancels in the difference of two runs."""
+    long, short = (seconds(functools.partial(sweeps, start, n)) for n in (1 + count, 1))
+    return (long - short) / count
+
+
+def contenders(x: np.ndarray, rank: int, device: torch.device) -> dict[str, Sweeps]:
+    """The peers that may be the fastest on this tensor, by a short trial."""
+    start, everyone, trial = uniform_start(x, rank, 0), peers(x, device), {}
+    for name, sweeps in everyone.items():
+        trial[name] = min(seconds(functools.partial(sweeps, start, 3)) for _ in range(2))
+    return {name: everyone[name] for name in trial if trial[name] < OUTRUN * min(trial.values())}

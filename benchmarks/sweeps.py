@@ -12,10 +12,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchbsum import cp
 
-from .peers import low_rank, peers, uniform_start
-from .timing import Row, clock, interleave, seconds
+from .peers import Sweeps, contenders, low_rank, sweep_seconds, uniform_start
+from .timing import Row, clock, interleave
 
-SKIPPED, TIMED = 2, 12  # sweeps; the second is a whole number of periods of any plan
+SKIPPED, TIMED = 1, 6  # sweeps; the second is a whole number of periods of any plan
 PEER_SWEEPS = 4
 
 
@@ -46,28 +46,35 @@ QUICK_CASES = [
 def rows(device: torch.device, quick: bool) -> Iterator[Row]:
     repeats = 1 if quick else 5
     for number, case in enumerate(QUICK_CASES if quick else CASES):
-        x = low_rank(case.shape, 2 * case.rank, noise=0.1).astype(case.dtype)
-        methods = ["accelerated", "als"] + ["misum"] * (number == 0)
-        times = measure(x, case, methods, device, repeats)
-        peer = min((name for name in times if "TensorLy" in name or name == "pyttb"), key=times.get)
+        x = low_rank(case.shape, 10, noise=1).astype(case.dtype)
+        methods = ["als", "accelerated"] + ["misum"] * (number == 0)
+        rivals = contenders(x, case.rank, device)
+        times = measure(x, case, methods, rivals, device, repeats)
+        peer = min(rivals, key=times.__getitem__)
         starts = f", {case.starts} starts, per start" if case.starts > 1 else ""
         work = f"{case.shape}, rank {case.rank}, {case.dtype}{starts}"
         floors = {name: times[name] / times[f"{name} floor"] for name in methods}
         yield Row(
-            f"Sweep, {work}",
-            times["accelerated"] / case.starts,
+            f"ALS sweep, {work}",
+            times["als"] / case.starts,
             times[peer],
             peer,
             case.target,
-            f'{floors["accelerated"]:.2f}× its floor; "als" is '
-            f"{times[peer] * case.starts / times['als']:.1f}×, at {floors['als']:.2f}× its floor",
+            f"{floors['als']:.2f}× its floor; the default method: "
+            f"{times[peer] * case.starts / times['accelerated']:.1f}×, "
+            f"at {floors['accelerated']:.2f}× its floor",
         )
         if "misum" in times:
             yield Row(f"MISUM step, {work}", times["misum"], times["als"], "our ALS sweep", 1)
 
 
 def measure(
-    x: np.ndarray, case: Case, methods: list[str], device: torch.device, repeats: int
+    x: np.ndarray,
+    case: Case,
+    methods: list[str],
+    rivals: dict[str, Sweeps],
+    device: torch.device,
+    repeats: int,
 ) -> dict[str, float]:
     """Seconds per sweep, without the set-up, for each method, its floor and each peer."""
     tensor, start = torch.from_numpy(x).to(device), uniform_start(x, case.rank, 0)
@@ -82,11 +89,10 @@ def measure(
         waves = np.diff(np.reshape(marks, (-1, SKIPPED + TIMED)))
         return float(waves[:, -TIMED:].sum()) / TIMED
 
-    def peer(sweeps: Callable[[Any, int], Any]) -> float:
-        long, short = (seconds(functools.partial(sweeps, start, n)) for n in (1 + PEER_SWEEPS, 1))
-        return (long - short) / PEER_SWEEPS
-
-    measures = {name: functools.partial(peer, sweeps) for name, sweeps in peers(x, device).items()}
+    measures = {
+        name: functools.partial(sweep_seconds, sweeps, start, PEER_SWEEPS)
+        for name, sweeps in rivals.items()
+    }
     for method in methods:
         with Passes(tensor) as passes:
             run(method, passes.follow)

@@ -13,7 +13,7 @@ def main_of(name):
 
 
 def test_the_papers_table_has_the_medians_of_an_independent_run(tmp_path):
-    medians = main_of("paper_table")(tmp_path / "figure.png")
+    medians = main_of("paper_table")(tmp_path / "figure.png", max_iter=600)
     independent = {"als": 141, "proximal": 100, "adaptive": 82, "mbi": 411, "misum": 220}
     assert medians.pop("accelerated") < independent["adaptive"]
     assert medians == pytest.approx(independent, rel=0.1)

@@ -67,6 +67,15 @@ def test_the_error_never_rises(method, dtype, device):
     assert fit.error.item() == pytest.approx(true_error(x, fit), rel=1e-6)
 
 
+@pytest.mark.parametrize("shape", [(1200, 1000), (600, 3, 600), (500, 700, 3)])
+def test_thin_products_in_panels_match_the_textbook(shape, device):
+    x, init = low_rank(shape, 3, noise=0.1), random_factors(shape, 2)
+    fit = cp.decompose(x, 2, init=init, method="als", max_iter=2, device=device)
+    *_, expected = iterates(x, init, "als", 2)
+    np.testing.assert_allclose(host(fit.to_tensor()), reconstruct(expected), atol=1e-9)
+    assert fit.error.item() == pytest.approx(true_error(x, fit), rel=1e-11)
+
+
 def test_lambdas_override_the_constants(device):
     x, init = low_rank((5, 4, 3), 2, noise=0.1), random_factors((5, 4, 3), 2)
     fit = cp.decompose(

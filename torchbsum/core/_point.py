@@ -126,7 +126,7 @@ class Point:
                 self._load(i, value)
 
     def settle(self, chosen: Iterable[int]) -> None:
-        """Only these blocks of the `choice` have moved: take back the work that they leave valid."""
+        """Only these blocks of the `choice` have moved: take back the work still valid."""
         assert self.choice is not None and self.owner is not None
         moved = [self.params[i] for number in chosen for i in self.choice.blocks[number]]
         self.owner._memo.take_back(self.choice.shared, moved)

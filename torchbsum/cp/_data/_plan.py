@@ -18,6 +18,7 @@ Axes = tuple[int, ...]
 
 # Costs, in multiply-adds of a well-shaped GEMM. They rank plans, so rough values do.
 READ = 12  # streaming an entry of the tensor
+LONE_PRODUCT = 12  # threads share one thin product badly, and a batch of them well
 TRAFFIC = 16  # writing or reading an entry of an intermediate
 SHORT_ROWS = 24  # a GEMM with n columns runs at n / (n + SHORT_ROWS) of full speed
 SHORT_SUMS = 8  # and likewise in the length of its sums
@@ -25,6 +26,9 @@ CALL = 200_000  # dispatching one operation
 PANEL = 4_000  # starting one product of a batch
 LONG_ROWS = 1024  # beyond this many columns a panel leaves the cache
 LONG_ROWS_SLOWDOWN = 1.2
+THIN = 16  # a result this much smaller than the operand is cheap to piece together from panels
+LARGE_PRODUCT = 2**20  # entries; a smaller operand is in the cache
+PANEL_COLUMNS = sorted(range(100, 800), key=lambda columns: abs(columns - 250))
 MAX_PERIOD = 3  # sweeps; beyond order 4 a longer period saves little
 MIN_SLAB = 2**10  # entries
 
@@ -63,6 +67,13 @@ def halves(axes: Axes, lengths: tuple[int, ...]) -> tuple[Axes, Axes]:
 def size(axes: Axes, lengths: tuple[int, ...]) -> int:
     """Axes count from 1, since B is axis 0."""
     return math.prod([lengths[axis] for axis in axes])
+
+
+def panels(width: int, depth: int, columns: int) -> int:
+    """Into how many equal runs of columns to cut a lone product (W, depth) · (depth, columns)."""
+    if depth < THIN * width or depth * columns < LARGE_PRODUCT:
+        return 1
+    return next((columns // n for n in PANEL_COLUMNS if n < columns and columns % n == 0), 1)
 
 
 @lru_cache(maxsize=1024)
@@ -163,11 +174,18 @@ def _passes(shape: tuple[int, ...], slab: int, width: int, room: int) -> Iterato
                         yield found
 
 
+def _panels(candidate: Pass, width: int) -> int:
+    summed, outer, inner, slab, _ = candidate
+    return 1 if outer or slab[0] > 1 else panels(width, size(summed, slab), size(inner, slab))
+
+
 def _entries(candidate: Pass, shape: tuple[int, ...], width: int) -> int:
     """The most entries that a pass holds at once."""
     summed, outer, inner, slab, shared = candidate
     kept = outer + inner
     held = 2 * slab[0] * size(summed, slab)
+    if _panels(candidate, width) > 1:
+        held += size(kept, slab)
     if slab != shape or not shared:
         held += 2 * slab[0] * size(kept, slab)
     if shared:
@@ -181,7 +199,9 @@ def _cost(candidate: Pass, shape: tuple[int, ...], width: int) -> float:
     columns, depth = size(inner, slab), size(summed, slab)
     slabs = math.prod([-(-whole // part) for whole, part in zip(shape, slab, strict=True)])
     gemm = width * (1 + SHORT_ROWS / columns + SHORT_SUMS / depth) + READ
-    if columns > LONG_ROWS:
+    if (cuts := _panels(candidate, width)) * slab[0] * size(outer, slab) == 1:
+        gemm += LONE_PRODUCT
+    if columns // cuts > LONG_ROWS:
         gemm *= LONG_ROWS_SLOWDOWN
     moved = 3 * size(outer + inner, slab) + (3 * depth if len(summed) > 1 else 0)
     calls = 4 + 3 * len(summed)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ._factors import Factors, khatri_rao
 from ._interface import Workload
-from ._plan import Axes, Pass, Plan, halves, keeping_all, plan, size
+from ._plan import Axes, Pass, Plan, halves, keeping_all, panels, plan, size
 from ._slabs import COPIES_PER_READ, MAX_VIEW_BYTES, Slabs, boxes, copy_bytes
 
 Columns = Callable[[int], Tensor]
@@ -166,9 +166,13 @@ def _as_matrices(slab: Tensor, chosen: Pass) -> Tensor:
 def _gemm(matrices: Tensor, rows: Sequence[Tensor], chosen: Pass, out: Tensor | None) -> Tensor:
     """(B·W, outer, inner). Products laid out (W, long) run much faster than (long, W)."""
     product = khatri_rao(rows)
-    if not chosen.outer:
-        return torch.bmm(product, matrices, out=out).view(-1, 1, matrices.shape[-1])
-    return torch.bmm(product.expand(len(matrices), -1, -1), matrices, out=out).transpose(0, 1)
+    count, depth, columns = matrices.shape
+    if chosen.outer:
+        return torch.bmm(product.expand(count, -1, -1), matrices, out=out).transpose(0, 1)
+    if count > 1 or (cuts := panels(product.shape[1], depth, columns)) == 1:
+        return torch.bmm(product, matrices, out=out).view(-1, 1, columns)
+    parts = matrices.view(depth, cuts, -1).transpose(0, 1)
+    return torch.bmm(product.expand(cuts, -1, -1), parts).transpose(0, 1).reshape(-1, 1, columns)
 
 
 def _contract(node: Tensor, kept: Axes, summed: Axes, rows: Sequence[Tensor]) -> Tensor:
