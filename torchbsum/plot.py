@@ -11,7 +11,7 @@ import torch
 
 from .core._arrays import as_tensor
 from .core._result import Outcome
-from .cp._scan_result import Scan
+from .cp._scan._result import Scan
 
 try:
     from matplotlib.axes import Axes

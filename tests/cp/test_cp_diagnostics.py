@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 from support.textbook_cp import host, low_rank, reconstruct
 
 from torchbsum import cp, prox
-from torchbsum.cp._assignment import best_assignment
+from torchbsum.cp._scan._assignment import best_assignment
 
 pytestmark = pytest.mark.filterwarnings("ignore:the best fit is degenerate")
 

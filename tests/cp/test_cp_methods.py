@@ -67,8 +67,8 @@ def test_the_error_never_rises(method, dtype, device):
     assert fit.error.item() == pytest.approx(true_error(x, fit), rel=1e-6)
 
 
-@pytest.mark.parametrize("shape", [(1200, 1000), (600, 3, 600), (500, 700, 3)])
-def test_thin_products_in_panels_match_the_textbook(shape, device):
+@pytest.mark.parametrize("shape", [(1200, 1000), (600, 3, 600), (500, 700, 3), (2**18 + 5, 3)])
+def test_products_and_solves_in_pieces_match_the_textbook(shape, device):
     x, init = low_rank(shape, 3, noise=0.1), random_factors(shape, 2)
     fit = cp.decompose(x, 2, init=init, method="als", max_iter=2, device=device)
     *_, expected = iterates(x, init, "als", 2)

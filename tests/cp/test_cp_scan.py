@@ -11,8 +11,8 @@ from support.textbook_cp import METHODS, host, low_rank, random_factors, reconst
 
 from torchbsum import cp, prox
 from torchbsum.core._progress import Bar
-from torchbsum.cp import _scan
-from torchbsum.cp._scan_job import ScanJob
+from torchbsum.cp._scan import _scan_ranks
+from torchbsum.cp._scan._job import ScanJob
 
 SHAPE = (9, 8, 7)
 X = low_rank(SHAPE, 3, noise=0.05)
@@ -114,8 +114,8 @@ def test_the_evidence_points_to_the_true_rank(device):
 
 @pytest.mark.parametrize("holes", ["none", "mask", "nan"])
 def test_the_holdout_error_is_that_of_a_fit_that_never_saw_the_entries(holes, device, monkeypatch):
-    drawn, draw = [], _scan.training_mask
-    monkeypatch.setattr(_scan, "training_mask", lambda *a: drawn.append(draw(*a)) or drawn[0])
+    drawn, draw = [], _scan_ranks.training_mask
+    monkeypatch.setattr(_scan_ranks, "training_mask", lambda *a: drawn.append(draw(*a)) or drawn[0])
     observed = np.ones(SHAPE, dtype=bool) if holes == "none" else MASK
     x = np.asfortranarray(np.where(observed, X, np.nan if holes == "nan" else 1e6))
     options = {"n_starts": 2, "seed": 0, "max_iter": 8, "device": device}
@@ -134,7 +134,7 @@ def test_holdout_leaves_every_slice_an_entry():
     """An emptied slice would warn, and its entries could only be predicted as 0."""
     x = np.ones((40, 2, 2))
     x[5, 1:] = np.nan
-    kept = _scan.training_mask(job(x, [1]).data, 0.7, np.random.default_rng(0), 2**20).numpy()
+    kept = _scan_ranks.training_mask(job(x, [1]).data, 0.7, np.random.default_rng(0), 2**20).numpy()
     assert kept.any((1, 2)).all() and kept.mean() < 0.6 and not kept[5, 1:].any()
 
 

@@ -9,8 +9,8 @@ import torch
 
 from .. import cp, prox
 from ..cp._fit import Fit
-from ..cp._scan_job import was_interrupted
-from ..cp._scan_result import Scan
+from ..cp._scan._job import was_interrupted
+from ..cp._scan._result import Scan
 from . import _outputs
 from ._examples import load_example
 from ._read import read

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..core._files import check_writable, replacing
 from ..cp._fit import Fit
-from ..cp._scan_result import Scan
+from ..cp._scan._result import Scan
 
 VERSION = 1  # of the layout in docs/cli.md. A new key leaves it as it is.
 SUFFIXES = {"output": (".npz",), "plot": (".png", ".pdf", ".svg")}

@@ -3,6 +3,6 @@
 from ._decompose import decompose
 from ._fit import Fit, load
 from ._model import Model
-from ._scan import scan_ranks
+from ._scan._scan_ranks import scan_ranks
 
 __all__ = ["Fit", "Model", "decompose", "load", "scan_ranks"]

@@ -78,7 +78,7 @@ def decompose(
     """
     if is_distributed(x):
         arguments = dict(locals())
-        from ._distributed import across_ranks  # only now, since torch's DTensor is slow to import
+        from ._distributed._call import across_ranks  # only now: DTensor is slow to import
 
         return across_ranks(decompose, **arguments)
     stopping, bar = stopping_rule(max_iter, tol, target_error), Bar(progress, "error")

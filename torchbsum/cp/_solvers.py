@@ -13,6 +13,9 @@ from ..core._batch import choose
 from ._data._interface import Equations
 
 ADMM_STEPS = 10
+# On CUDA, batched triangular solves have gone silently wrong from 524,281 right-hand sides on
+# (pytorch/pytorch#187717).
+MAX_COLUMNS = 2**18
 
 
 def gain(system: Equations, old: Tensor, new: Tensor) -> Tensor:
@@ -25,7 +28,11 @@ def gain(system: Equations, old: Tensor, new: Tensor) -> Tensor:
 def least_squares(system: Equations, old: Tensor) -> Tensor:
     """The exact minimiser without g, laid out like `rhs`."""
     cholesky, failure = torch.linalg.cholesky_ex(system.gram)
-    solution = torch.cholesky_solve(system.rhs, cholesky)
+    if system.rhs.shape[2] <= MAX_COLUMNS:
+        solution = torch.cholesky_solve(system.rhs, cholesky)
+    else:
+        parts = system.rhs.split(MAX_COLUMNS, 2)
+        solution = torch.cat([torch.cholesky_solve(part, cholesky).mT for part in parts], 1).mT
     return torch.where(failure.bool().view(-1, 1, 1), old, solution)
 
 

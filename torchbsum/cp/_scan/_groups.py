@@ -12,11 +12,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._data._interface import Data, Workload
-from ._data._sparse import Sparse
-from ._fit import Fit
-from ._model import Model
-from ._modes import Modes
+from .._data._interface import Data, Workload
+from .._data._sparse import Sparse
+from .._fit import Fit
+from .._model import Model
+from .._modes import Modes
 
 # Costs of a sweep beside its passes, in the multiply-adds of `_plan`, from timings on a CPU.
 STEP = 20_000_000  # the calls of one step, whatever their size

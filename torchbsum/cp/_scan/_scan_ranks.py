@@ -9,18 +9,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core import _arguments
-from ..core._files import as_path, check_writable
-from ..core._precision import without_autocast
-from ..core._progress import Bar
-from ..core._warnings import warn
-from ._collect import DEGENERATE_RATIO, cancellation
-from ._decompose import stopping_rule
+from ...core import _arguments
+from ...core._files import as_path, check_writable
+from ...core._precision import without_autocast
+from ...core._progress import Bar
+from ...core._warnings import warn
+from .._collect import DEGENERATE_RATIO, cancellation
+from .._decompose import stopping_rule
+from .._fit import Fit
 from ._diagnostics import agreement, core_consistency
-from ._fit import Fit
 from ._holdout import holdout_error, training_mask
-from ._scan_job import ScanJob, was_interrupted
-from ._scan_result import Scan
+from ._job import ScanJob, was_interrupted
+from ._result import Scan
 
 
 @torch.no_grad()

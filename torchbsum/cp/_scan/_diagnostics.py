@@ -7,13 +7,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..core._problem import Memo
+from ...core._problem import Memo
+from .._data._dense import Dense
+from .._data._factors import Factors, khatri_rao
+from .._data._interface import Data, Workload
+from .._data._range import double
+from .._fit import Fit
 from ._assignment import best_assignment
-from ._data._dense import Dense
-from ._data._factors import Factors, khatri_rao
-from ._data._interface import Data, Workload
-from ._data._range import double
-from ._fit import Fit
 
 # The core has rank ** order entries. A fit this rich is far beyond what the measure can judge.
 MAX_CORE_ENTRIES = 2**22

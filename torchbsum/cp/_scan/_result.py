@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ._fit import Fit
+from .._fit import Fit
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -11,16 +11,16 @@ from typing import Any
 from torch import Tensor
 from torch.distributed.tensor import DTensor, Replicate, Shard
 
-from ..core._driver import Run
-from ..core._files import as_path
-from ._checkpoint import Checkpoint, _label
-from ._data._dense import Dense
-from ._data._open import Share, _check_shape, _open_mask, open_data
-from ._data._sharded import Sharded
-from ._data._team import Team
-from ._fit import Fit
+from ...core._driver import Run
+from ...core._files import as_path
+from .._checkpoint import Checkpoint, _label
+from .._data._dense import Dense
+from .._data._open import Share, _check_shape, _open_mask, open_data
+from .._fit import Fit
+from .._model import Model
 from ._lockstep import CheckpointedShardedRun, ReplicatedRun, ShardedRun
-from ._model import Model
+from ._sharded import Sharded
+from ._team import Team
 
 # The arguments in which ranks may differ. Of `mask` and `checkpoint`, all have one or none has.
 LOCAL = ("device", "memory_limit", "progress", "callback", "mask", "checkpoint")

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._data._dense import Dense
-from ._data._interface import Data
-from ._data._range import double
-from ._fit import Fit
+from .._data._dense import Dense
+from .._data._interface import Data
+from .._data._range import double
+from .._fit import Fit
 
 
 def training_mask(data: Data, share: float, rng: np.random.Generator, limit: int) -> Tensor:

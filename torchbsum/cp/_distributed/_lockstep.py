@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core._driver import Run
-from ..core._ledger import RUNNING, STOPPED, Reading
-from ..core._members import waves
-from ..core._result import Result
-from ..core._stored import checksum
-from ._checkpoint import _Run as CheckpointedRun
-from ._data._team import Team
+from ...core._driver import Run
+from ...core._ledger import RUNNING, STOPPED, Reading
+from ...core._members import waves
+from ...core._result import Result
+from ...core._stored import checksum
+from .._checkpoint import _Run as CheckpointedRun
+from ._team import Team
 
 
 class TeamRun(Run):

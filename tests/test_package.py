@@ -1,0 +1,88 @@
+"""The public surface, and the direction of the imports."""
+
+import ast
+import dataclasses
+import importlib
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import torchbsum
+from torchbsum.cli._parser import parse
+
+PACKAGE = Path(torchbsum.__file__).parent
+MODULES = ["", ".cp", ".prox", ".surrogates", ".wmmse", ".tensorly", ".plot", ".cli"]
+MAY_IMPORT = {
+    "prox": set(),
+    "core": set(),
+    "surrogates": {"core"},
+    "cp": {"core", "prox"},
+    "wmmse": {"core"},
+    "tensorly": {"core", "cp", "prox"},
+    "plot": {"core", "cp", "wmmse"},
+    "cli": {"core", "cp", "plot", "prox"},
+}
+
+
+def signature(function):
+    found = inspect.signature(function)
+    bare = [p.replace(annotation=p.empty) for p in found.parameters.values() if p.name != "self"]
+    return found.replace(parameters=bare, return_annotation=found.empty)
+
+
+def describe(name, value):
+    if inspect.isfunction(value):
+        yield f"{name}{signature(value)}"
+    elif inspect.isclass(value):
+        if dataclasses.is_dataclass(value):  # a result: users read it, and do not build it
+            fields = (field.name for field in dataclasses.fields(value))
+            yield from (f"{name}.{field}" for field in fields if not field.startswith("_"))
+        else:
+            yield f"{name}{signature(value)}"
+        ours = (base for base in value.__mro__ if base.__module__.startswith("torchbsum"))
+        for member in sorted({key for base in ours for key in vars(base) if key[0] != "_"}):
+            attribute = inspect.getattr_static(value, member)
+            if isinstance(attribute, property):
+                yield f"{name}.{member}"
+            yield from describe(f"{name}.{member}", attribute)
+
+
+def public_surface():
+    for suffix in MODULES:
+        module = importlib.import_module(f"torchbsum{suffix}")
+        for name in module.__all__:
+            yield from describe(f"{module.__name__}.{name}", getattr(module, name))
+    for option, default in sorted(vars(parse(["cp", "x.npy", "--rank", "1"])).items()):
+        yield f"torchbsum cp: {option}={default!r}"
+
+
+def test_the_public_surface_is_the_pinned_one():
+    pinned = (Path(__file__).parent / "public_api.txt").read_text("utf-8").splitlines()
+    assert list(public_surface()) == pinned
+
+
+@pytest.mark.parametrize("part", MAY_IMPORT)
+def test_imports_run_one_way(part):
+    imported = set()
+    for path in [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*.py")]:
+        depth = len(path.relative_to(PACKAGE).parts)
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == depth:
+                names = [node.module] if node.module else [alias.name for alias in node.names]
+                imported |= {name.split(".")[0] for name in names}
+    assert imported <= MAY_IMPORT[part] | {part}
+    assert imported or not MAY_IMPORT[part]
+
+
+def test_the_main_job_loads_no_optional_or_slow_package():
+    script = """
+import sys
+from torchbsum import *
+cp.decompose([[1.0, 2.0], [2.0, 4.0]], 1)
+print(*{"matplotlib", "scipy", "tensorly", "torch._dynamo"} & set(sys.modules))
+"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert run.stdout.split() == []

@@ -1,0 +1,1 @@
+"""One decomposition on several processes, through `torch.distributed`."""

@@ -1,0 +1,1 @@
+"""Fitting many ranks at once, and the evidence for choosing among them."""
