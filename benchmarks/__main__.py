@@ -12,7 +12,17 @@ from threadpoolctl import threadpool_info
 
 from .timing import Row
 
-SUITES = ("sweeps", "answers", "starts", "scan", "large", "sparse", "distributed", "beamforming")
+SUITES = (
+    "sweeps",
+    "answers",
+    "starts",
+    "compiling",
+    "scan",
+    "large",
+    "sparse",
+    "distributed",
+    "beamforming",
+)
 
 
 def duration(seconds: float) -> str:

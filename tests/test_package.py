@@ -12,6 +12,7 @@ import pytest
 
 import torchbsum
 from torchbsum.cli._parser import parse
+from torchbsum.core._result import Outcome
 
 PACKAGE = Path(torchbsum.__file__).parent
 MODULES = ["", ".cp", ".prox", ".surrogates", ".wmmse", ".tensorly", ".plot", ".cli"]
@@ -37,7 +38,7 @@ def describe(name, value):
     if inspect.isfunction(value):
         yield f"{name}{signature(value)}"
     elif inspect.isclass(value):
-        if dataclasses.is_dataclass(value):  # a result: users read it, and do not build it
+        if issubclass(value, Outcome):  # a result: users read it, and do not build it
             fields = (field.name for field in dataclasses.fields(value))
             yield from (f"{name}.{field}" for field in fields if not field.startswith("_"))
         else:
