@@ -189,3 +189,48 @@ def test_a_batch_of_tensors_equals_each_alone(options, device):
         assert torch.equal(alone.starts.n_iter, fit.starts.n_iter[:, i, j])
         torch.testing.assert_close(alone.starts.error, fit.starts.error[:, i, j])
         torch.testing.assert_close(alone.to_tensor(), fit.to_tensor()[i, j], rtol=1e-5, atol=1e-5)
+
+
+BALL, SIMPLEX = prox.L2Ball(dim=0), prox.Simplex(dim=0)
+# In units of s, each of these is the same problem, and is met by POSITIVE's own components.
+IN_UNITS = {
+    "lasso": lambda s: prox.L1(1e-3 * s ** (5 / 3)),
+    "dictionary": lambda s: {0: BALL, 1: BALL, 2: prox.L1(1e-3 * s)},
+    "mixtures": lambda s: {0: SIMPLEX, 1: SIMPLEX, 2: prox.NonNegative()},
+}
+
+
+@pytest.mark.parametrize("constraints", IN_UNITS.values(), ids=IN_UNITS)
+def test_starts_under_penalties_and_bounds_do_not_depend_on_the_units(constraints, device):
+    """The first start is the user's, and of the wrong scale; the others are drawn."""
+    options = {"init": [np.abs(f) for f in INIT], "n_starts": 3, "seed": 0, "device": device}
+    small, large = (
+        cp.decompose(POSITIVE * s, 3, constraints=constraints(s), max_iter=25, **options).starts
+        for s in (1e-3, 1e4)
+    )
+    torch.testing.assert_close(small.error, large.error, rtol=1e-3, atol=1e-6)
+    assert small.error[0] < 0.01
+
+
+def test_a_warm_start_under_a_penalty_stays_put(device):
+    options = {"constraints": prox.SquaredL2(3.0), "device": device}
+    fit = cp.decompose(X, 2, seed=0, tol=1e-12, **options)
+    again = cp.decompose(X, 2, init=fit, max_iter=1, **options)
+    torch.testing.assert_close(again.factors, fit.factors, rtol=0, atol=1e-4)
+
+
+def test_drawn_starts_lie_inside_a_simplex_and_not_at_its_corners(device):
+    model = cp.Model(POSITIVE, 3, constraints={0: SIMPLEX}, n_starts=4, seed=0, device=device)
+    start = host(model.factors[0])
+    np.testing.assert_allclose(start.sum(1), 1)
+    assert start.min() >= 0 and (start > 0).mean() > 0.8
+
+
+@pytest.mark.parametrize("constraint", [SIMPLEX, BALL, prox.L1Ball(dim=0)])
+def test_components_of_very_different_size_are_solved_alike(constraint, device):
+    truth = np.abs(INIT[0]) / np.abs(INIT[0]).sum(0)
+    others = [INIT[1] * [1e2, 1, 1e-2], INIT[2]]
+    options = {"fixed_modes": (1, 2), "method": "als", "max_iter": 5, "tol": 0, "seed": 0}
+    x = reconstruct([truth, *others])
+    fit = cp.decompose(x, 3, init=[None, *others], constraints=constraint, device=device, **options)
+    np.testing.assert_allclose(host(fit.factors[0]), truth, atol=1e-4)

@@ -22,6 +22,8 @@ from ._methods import method_named
 from ._modes import parse_modes
 from ._starts import draw_starts, parse_init
 
+FAR_OFF = 4.0
+
 
 class Model(Problem):
     """A rank-`rank` CP model of `x` from `n_starts` starts, for use with `BlockOptimizer`.
@@ -127,10 +129,16 @@ class Model(Problem):
     @torch.no_grad()
     @without_autocast
     def _rescale(self) -> None:
-        """Multiply each start by the positive number that fits best, so that its units are moot."""
-        modes = self._modes.scalable
-        if len(modes) < len(self._modes.free):
+        """Multiply each start by the positive number that fits best, so that its units are moot.
+
+        That number is small for a poor start, which a penalty would then erase. So under one, or
+        a bound, a start that is far off takes the data's norm instead, and a warm start stays put.
+        """
+        if not (modes := self._modes.carriers):
             return
+        for mode in self._modes.bounded:
+            factor = self.factors[mode]
+            factor.copy_(self._modes.proxes[mode].prox(factor, 0.0, self.batch_dims))
         gram, rhs, constant = equations = self._equations(modes[0])
         x, members = equations.lay_out(self.factors[modes[0]]), self.factors[0].shape[:-2]
         imputed = constant.view(-1, self._data.tensors) - self._data.squared_norm
@@ -139,7 +147,11 @@ class Model(Problem):
             - imputed
             for y in (rhs, gram @ x)
         )
-        ratio = (overlap.abs() / size).view(*members, 1, 1)
+        ratio = overlap.abs() / size
+        if len(self._modes.scalable) < len(self._modes.free):
+            near = (ratio < FAR_OFF) & (ratio > 1 / FAR_OFF)
+            ratio = torch.where(near, 1, (self._data.squared_norm / size).sqrt())
+        ratio = ratio.view(*members, 1, 1)
         ratio = torch.where(ratio.isfinite() & (ratio > 0), ratio, 1) ** (1 / len(modes))
         for mode in modes:
             self.factors[mode].mul_(ratio)
@@ -173,9 +185,11 @@ class Model(Problem):
         return factors.remember(("equations", mode), used, lambda: data.equations(factors, mode))
 
     def _begin(self, step: int, loss: Tensor | None) -> None:
-        self._factors.sweep = step
+        self._factors.sweep, self._factors.adrift = step, None
         if self._method.lambda1:
-            self._damping.follow(self._report(self.loss() if loss is None else loss))
+            self._damping.follow(error := self._report(self.loss() if loss is None else loss))
+            if step == 0 and self._method.relative and not self._modes.proxes:
+                self._factors.adrift = error > 1
 
     def _select(self, index: tuple[Tensor, ...] | None) -> None:
         params = list(self.factors)

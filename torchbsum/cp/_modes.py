@@ -8,12 +8,16 @@ import torch
 from ..core import _arguments
 from ._data._interface import Data
 
+FAR = 1e15  # beyond any bound that is meant as one, and its square is finite in single precision
+
 
 class Modes(NamedTuple):
     free: tuple[int, ...]
     """The modes that are updated."""
     proxes: dict[int, Any]
     """The constraints and penalties of the free modes."""
+    bounded: tuple[int, ...]
+    """The free modes whose constraint keeps them from growing."""
 
     @property
     def scalable(self) -> list[int]:
@@ -23,6 +27,11 @@ class Modes(NamedTuple):
             for mode in self.free
             if mode not in self.proxes or getattr(self.proxes[mode], "_scale_free", False)
         ]
+
+    @property
+    def carriers(self) -> list[int]:
+        """The modes that are best placed to take the data's scale. Empty if all are bounded."""
+        return self.scalable or [mode for mode in self.free if mode not in self.bounded]
 
 
 def parse_modes(constraints: Any, fixed_modes: Any, data: Data, rank: int) -> Modes:
@@ -42,11 +51,13 @@ def parse_modes(constraints: Any, fixed_modes: Any, data: Data, rank: int) -> Mo
     else:
         by_mode = dict.fromkeys(free, constraints)
     proxes = {mode: prox for mode, prox in by_mode.items() if prox is not None and mode in free}
+    bounded = []
     for mode, prox in proxes.items():
-        _check_prox(
-            prox, mode, torch.zeros(1, data.shape[mode], rank, dtype=data.dtype, device=data.device)
-        )
-    return Modes(free, proxes)
+        far = torch.full((1, data.shape[mode], rank), FAR, dtype=data.dtype, device=data.device)
+        _check_prox(prox, mode, far)
+        if all(prox.prox(side, 0.0, 1).abs().max() < FAR / 2 for side in (far, -far)):
+            bounded.append(mode)
+    return Modes(free, proxes, tuple(bounded))
 
 
 def _mode(name: str, value: Any, order: int) -> int:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..core._batch import choose
+from ..prox import GroupLasso, L1Ball, L2Ball, Prox, Simplex
 from ._data._interface import Equations
 
 ADMM_STEPS = 10
@@ -62,6 +63,44 @@ def splitting(
 ) -> Tensor:
     """ADMM for any g, from and to a factor (M, I, R).
 
+    Where g allows, it runs in the variables A·D in which the Gram matrix has a unit diagonal.
+    Otherwise its one step size suits the largest component, and the others crawl.
+    """
+    scale_free = getattr(prox, "_scale_free", False)
+    if not (scale_free or _by_column(prox)):
+        return _admm(system, old, prox, steps, tol)
+    gram, rhs, constant = system
+    members, rank = len(old), old.shape[-1]
+    d = gram.diagonal(dim1=1, dim2=2).real.reshape(members, -1, rank).mean(1, keepdim=True).sqrt()
+    each = d.repeat_interleave(len(gram) // members, 0)
+    scaled = Equations(gram / each / each.mT, rhs / each.mT, constant)
+    return _admm(scaled, old * d, prox if scale_free else _Rescaled(prox, d), steps, tol) / d
+
+
+def _by_column(prox: Any) -> bool:
+    """Whether g is a sum over the columns of one and the same function."""
+    if type(prox) in (Simplex, L1Ball, L2Ball, GroupLasso):
+        return prox.dim in (0, -2) and not any(isinstance(v, Tensor) for v in vars(prox).values())
+    return getattr(prox, "_elementwise", False) or getattr(prox, "_by_column", False)
+
+
+class _Rescaled(Prox):
+    """g(A·D⁻¹) for factors (M, I, R) and d (M, 1, R), where g is a sum over the columns."""
+
+    def __init__(self, inner: Prox, d: Tensor) -> None:
+        self.inner, self.d, self.curvature = inner, d, d[:, 0].square()
+
+    def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
+        return self.inner.value(x / self.d, 1)
+
+    def prox(self, x: Tensor, step: Any, batch_dims: int = 0) -> Tensor:
+        columns = (x / self.d).mT.unsqueeze(3)
+        return self.inner.prox(columns, step[:, None] / self.curvature, 2).squeeze(3).mT * self.d
+
+
+def _admm(system: Equations, old: Tensor, prox: Any, steps: int, tol: float) -> Tensor:
+    """ADMM with one step size, in Douglas and Rachford's form: `shifted` is z plus the dual.
+
     ADMM copes with an ill-conditioned Gram matrix, but need not descend. So its result is kept
     only where it is better, and a proximal gradient step follows, which always descends.
     """
@@ -80,13 +119,13 @@ def splitting(
     offset = torch.bmm(inverse, rhs / shift)
 
     # At a solution the dual variable is the scaled gradient, so that is where it starts.
-    z, dual, step = old, apply(gram, old, rhs, -1) / rho.view(-1, 1, 1), 0.5 / rho
-    shifted, small = z, tol * float(old.norm()) if tol else 0.0
-    for _ in range(steps):
-        before, shifted = shifted, apply(inverse, z - dual, offset) + dual
+    shifted, step = old + apply(gram, old, rhs, -1) / rho.view(-1, 1, 1), 0.5 / rho
+    z, small = prox.prox(shifted, step, 1), tol * float(old.norm()) if tol else 0.0
+    for _ in range(steps - 1):
+        move = apply(inverse, 2 * z - shifted, offset) - z
+        shifted = shifted + move
         z = prox.prox(shifted, step, 1)
-        dual = shifted - z
-        if tol and float(torch.dist(shifted, before)) <= small:
+        if tol and float(move.norm()) <= small:
             break
     better = gain(system, old, z) + prox.value(old, 1) - prox.value(z, 1) >= 0
     (z,) = choose(better, [z], [old])

@@ -17,6 +17,7 @@ from ._modes import Modes
 MAX_GRAM_ROWS = 512
 OVERSAMPLING = 10
 POWER_STEPS = 4
+SIZING_STEPS = 8
 
 
 class Init(NamedTuple):
@@ -45,7 +46,7 @@ def parse_init(
             if factor is not None:
                 shape = (data.shape[mode], rank)
                 given[mode] = _check(f"init's factor {mode}", factor, shape, batch, data)
-        carrier = next((k for k in (*modes.scalable, *modes.free) if given[k] is not None), None)
+        carrier = next((k for k in (*modes.carriers, *modes.free) if given[k] is not None), None)
         if weights is not None:
             weights = _check("init's weights", weights, (rank,), batch, data).unsqueeze(2)
         counts = {len(t) for t in (weights, *given) if t is not None} - {1}
@@ -122,7 +123,11 @@ def draw_starts(
             factor.mul_(observed.unsqueeze(2))
         if given is not None and mode not in modes.free:
             factor.copy_(given)
-    _match_norm(factors, data, modes.scalable or modes.free)
+    _match_norm(factors, data, modes.carriers or modes.free)
+    for mode in modes.bounded:
+        factors[mode] = _sized_to(factors[mode], modes.proxes[mode])
+    if modes.bounded and modes.carriers:
+        _match_norm(factors, data, modes.carriers)
     starts = max((len(given) for given in init.given if given is not None), default=1)
     for factor, given in zip(factors, init.given, strict=True):
         if given is not None:
@@ -178,3 +183,13 @@ def _inside(factor: Tensor, prox: Any) -> Tensor:
     size = factor.abs()
     up, down = (prox.prox(side, 0.0, 2) for side in (size, -size))
     return torch.where(down >= 0, size, torch.where(up <= 0, -size, factor))
+
+
+def _sized_to(factor: Tensor, prox: Any) -> Tensor:
+    """Scale to about the size of a bounded set, and project. From afar that would hit a corner."""
+    for _ in range(SIZING_STEPS):
+        inside, size = (
+            f.norm(dim=(2, 3), keepdim=True) for f in (prox.prox(factor, 0.0, 2), factor)
+        )
+        factor = factor * (inside / size).nan_to_num(1.0, 1.0)
+    return prox.prox(factor, 0.0, 2).contiguous()

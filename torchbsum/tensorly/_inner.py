@@ -3,16 +3,13 @@
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
 from ..core._batch import Values
 from ..core._block import Block
 from ..core._precision import without_autocast
 from ..cp import Model, _solvers
 from ..cp._bound import FactorBound
-from ..cp._data._interface import Equations
-from ..prox import L1Ball, Prox, Simplex, SquaredL2
-from ._prox import Smoothness
+from ..prox import SquaredL2
 
 # An inner solve cannot settle to less than a few roundings of its result.
 ROUNDINGS = 16
@@ -50,38 +47,7 @@ class _ThoroughBound(FactorBound):
         prox, (system, old) = block.point.proxes[block.indices[0]], self._system(y)
         tol = max(tol, ROUNDINGS * torch.finfo(y.dtype).eps)
         if admm:
-            x = _equilibrated(system, y.flatten(0, -3), prox, steps, tol)
+            x = _solvers.splitting(system, y.flatten(0, -3), prox, steps, tol)
         else:
             x = _solvers.coordinate_descent(system, old, prox, steps, tol).mT
         return (x.reshape(y.shape),)
-
-
-def _equilibrated(system: Equations, old: Tensor, prox: Prox, steps: int, tol: float) -> Tensor:
-    """ADMM in the variables A·D in which the Gram matrix has a unit diagonal, if g allows it.
-
-    Otherwise its one step size would suit the largest component, and the others would crawl.
-    """
-    by_column = isinstance(prox, Simplex | L1Ball | Smoothness) or prox._elementwise
-    if not (by_column or prox._scale_free):
-        return _solvers.splitting(system, old, prox, steps, tol)
-    gram, rhs, constant = system
-    members, rank = len(old), old.shape[-1]
-    d = gram.diagonal(dim1=1, dim2=2).real.reshape(members, -1, rank).mean(1, keepdim=True).sqrt()
-    each = d.repeat_interleave(len(gram) // members, 0)
-    scaled = Equations(gram / each / each.mT, rhs / each.mT, constant)
-    inner = prox if prox._scale_free else _Rescaled(prox, d)
-    return _solvers.splitting(scaled, old * d, inner, steps, tol) / d
-
-
-class _Rescaled(Prox):
-    """g(A·D⁻¹) for factors (M, I, R) and d (M, 1, R), where g is a sum over the columns."""
-
-    def __init__(self, inner: Prox, d: Tensor) -> None:
-        self.inner, self.d, self.curvature = inner, d, d[:, 0].square()
-
-    def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
-        return self.inner.value(x / self.d, 1)
-
-    def prox(self, x: Tensor, step: Any, batch_dims: int = 0) -> Tensor:
-        columns = (x / self.d).mT.unsqueeze(3)
-        return self.inner.prox(columns, step[:, None] / self.curvature, 2).squeeze(3).mT * self.d

@@ -33,6 +33,8 @@ class Smoothness(Prox):
     difference acts on the column's odd extension, so an FFT solves (I + 2·step·weight·L) z = x.
     """
 
+    _by_column = True
+
     def __init__(self, weight: float) -> None:
         self.weight = weight
 
