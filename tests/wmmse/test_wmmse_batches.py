@@ -6,7 +6,7 @@ import torch
 from numpy.testing import assert_allclose
 from support.wmmse_cases import both_methods, draw, host, problem, spent
 
-from torchbsum import wmmse
+from torchbsum import BlockOptimizer, wmmse
 
 
 @both_methods
@@ -94,3 +94,14 @@ def test_a_member_that_overflows_is_reported_and_harms_no_other(method, device):
         out = wmmse.solve(**case)
     assert out.status[1] == "non_finite"
     assert_allclose(host(out.rates[::2]), host(sound.rates[::2]), atol=1e-10)
+
+
+def test_ctrl_c_while_annealing_returns_the_closed_form_start(monkeypatch, device):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(BlockOptimizer, "step", interrupt)
+    channel = draw(device, users=4, cells=1, rx=1, tx=2, batch=2)
+    out = wmmse.solve(channel, 1e4, 1)
+    assert out.status.tolist() == ["interrupted"] * 2 and out.history.shape == (2, 0)
+    assert_allclose(host(out.rates), host(wmmse.Model(channel, 1e4, 1).rates()[0].detach()))

@@ -122,3 +122,9 @@ def test_the_modes_of_a_training_loop_change_nothing(mode, device):
     with torch.autocast(device.type) if mode == "autocast" else mode():
         inside = wmmse.solve(**case)
     assert torch.equal(inside.rates, wmmse.solve(**case).rates)
+
+
+def test_a_mask_is_not_dropped_in_silence():
+    channel = np.ma.masked_equal([[1, 9], [9, 1]], 9)[..., None, None]
+    with pytest.raises(ValueError, match=r"channel\.filled\(0\)"):
+        wmmse.solve(channel, 1, 1)

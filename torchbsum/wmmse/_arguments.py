@@ -13,6 +13,8 @@ from ._network import COMPLEX, REAL, Network
 
 def attached(name: str, value: Any) -> Tensor:
     """`value` as a tensor that keeps its place in the autograd graph."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; give them values, as in {name}.filled(0)")
     return value if isinstance(value, Tensor) else as_tensor(name, value)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core import _arguments as scalars
 from ..core._driver import Callback, Run
-from ..core._ledger import NON_FINITE, Stopping
+from ..core._ledger import INTERRUPTED, NON_FINITE, Stopping
 from ..core._optimizer import BlockOptimizer
 from ..core._progress import Bar
 from ..core._result import Progress
@@ -58,11 +58,12 @@ def solve(
         method: "plain" is the paper's algorithm, from the matched filter at full power.
             "accelerated" extrapolates, and starts from the best of several closed forms, among
             them zero-forcing where it exists. With more streams than antennas at a high
-            signal-to-noise ratio, finding its start also takes 20 sweeps that `n_iter` omits.
+            signal-to-noise ratio, finding its start also takes 20 sweeps, which `n_iter`,
+            `max_iter` and `callback` do not see.
         init: Precoders (..., users, tx, streams) for the first start, scaled down where they
             exceed a budget. With one more leading axis than the batch has, all the starts.
         seed: For the random starts.
-        max_iter: The most iterations that a start takes.
+        max_iter: The most iterations that a start takes. 0 returns the start itself.
         tol: A start has converged when an iteration raises its sum rate by at most this share
             (three in a row, if accelerated). By default 1e-8; 0 turns the test off.
         device: Where to compute and to leave the results. By default, where `channel` is.
@@ -87,14 +88,20 @@ def solve(
         device=device,
     )
     accelerated = method == "accelerated"
+    interrupted = False
     if accelerated and init is None:
-        anneal(model)
+        try:
+            anneal(model)
+        except KeyboardInterrupt:
+            interrupted = True
     opt = BlockOptimizer(model._free_blocks(), extrapolate=accelerated, batch_dims=model.batch_dims)
     if callback is not None:
         callback = _unflattening(callback, (len(model.precoders), *model._batch))
     run = Run(
         opt, model.loss, stopping, bar=bar, callback=callback, select=model._select, report=True
     )
+    if interrupted:
+        run.ledger.end(INTERRUPTED)
     solution = collect(model, run.finish())
     _warn_of_failures(solution)
     return solution
