@@ -4,6 +4,7 @@ import io
 import itertools
 import sys
 
+import numpy as np
 import pytest
 import torch
 from support.least_squares import LeastSquares, randn
@@ -53,6 +54,60 @@ def test_objectives_that_end_at_zero_or_below_converge(floor, dtype, device):
     curvature = w.new_tensor([1, 2, 5])
     result = minimize(BlockOptimizer([w]), lambda: (curvature * w**2).sum() + floor)
     assert result.converged and result.n_iter < 100 and w.abs().max() < 2e-3
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_poor_start_does_not_loosen_the_tolerance(dtype, device):
+    w = torch.tensor(60, dtype=dtype, device=device, requires_grad=True)
+    opt = BlockOptimizer([{"params": [w], "surrogate": surrogates.Newton()}])
+    result = minimize(opt, lambda: w.exp() - w)
+    assert result.converged and result.objective == pytest.approx(1) and w.abs() < 1e-3
+
+
+@pytest.mark.parametrize("extrapolate", [False, True])
+@pytest.mark.parametrize("scale", [1e-12, 1, 1e12])
+def test_an_exact_fit_converges_in_any_units(scale, extrapolate, device):
+    problem = LeastSquares(device)
+    truth = problem.x.clone() + 1
+    problem.b = problem.a @ truth * scale
+    for p in problem.params:
+        p.detach().mul_(scale)
+    result = minimize(problem.optimizer(problem.exact, extrapolate=extrapolate), problem.loss)
+    assert result.converged
+    assert_close(problem.x / scale, truth, rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("options", [{}, {"extrapolate": True}, {"rule": "greedy"}])
+def test_a_model_of_one_start_needs_no_batch_dims(options, device):
+    x = torch.arange(24.0, dtype=torch.float64, device=device).reshape(2, 3, 4).sin()
+
+    def history(batch_dims, n_starts=1):
+        model = cp.Model(x, 1, n_starts=n_starts, method="als", seed=0)
+        opt = BlockOptimizer(model.blocks(), batch_dims=batch_dims, **options)
+        return minimize(opt, model.loss, max_iter=3).history
+
+    assert_close(history(0), history(1)[0])
+    with pytest.raises(ValueError, match="set batch_dims"):
+        history(0, n_starts=3)
+
+
+def test_an_argmin_may_work_in_numpy(device):
+    w, c = (torch.zeros(shape, device=device, requires_grad=True) for shape in (3, ()))
+    fit = Surrogate(argmin=lambda y: (np.arange(3.0)[::-1], np.float64(5)))
+    BlockOptimizer([{"params": [w, c], "surrogate": fit}]).step(lambda: w.sum() + c)
+    assert w.tolist() == [2, 1, 0] and c == 5
+
+
+def test_only_one_true_boolean_from_a_callback_stops_the_run(device):
+    def steps(answer):
+        problem = LeastSquares(device, (2,))
+        result = minimize(problem.optimizer(), problem.loss, max_iter=2, callback=lambda _: answer)
+        return int(result.n_iter[0])
+
+    assert [steps(answer) for answer in (17, "written", [1], torch.ones(2), False)] == [2] * 5
+    assert [steps(answer) for answer in (True, np.True_, torch.tensor([True]))] == [1] * 3
+    with pytest.raises(ValueError, match=r"callback returned .* \.all\(\)"):
+        steps(torch.tensor([True, False]))
 
 
 def test_a_callback_follows_the_run_and_can_stop_it(device):

@@ -4,9 +4,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ._arrays import as_tensor
 from ._batch import Values
 from ._point import Point, per_member
 
@@ -84,9 +86,10 @@ class Block:
         """Check a new value of the block that a user's function returned, and take a copy."""
         parts = tuple(result) if isinstance(result, tuple | list) else (result,)
         y = self.y
-        if not all(isinstance(part, Tensor) for part in parts):
+        if not all(isinstance(part, Tensor | np.ndarray | np.number | float) for part in parts):
             got = ", ".join(type(part).__name__ for part in parts)
             raise TypeError(f"{source} of {self.name} must return the new value, got {got}")
+        parts = tuple(p.detach() if isinstance(p, Tensor) else as_tensor(source, p) for p in parts)
         got_shapes, shapes = [tuple(p.shape) for p in parts], [tuple(p.shape) for p in y]
         if got_shapes != shapes:
             raise ValueError(
@@ -100,7 +103,7 @@ class Block:
                 "return the real part, or make the parameter complex"
             )
         return tuple(
-            torch.empty_like(old).copy_(new.detach()) if free else old
+            torch.empty_like(old).copy_(new) if free else old
             for (new, old), free in zip(pairs, self.free, strict=True)
         )
 

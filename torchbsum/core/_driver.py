@@ -19,12 +19,11 @@ from ._ledger import (
     Reading,
     Stopping,
 )
-from ._ledger import pick as pick_members
 from ._members import Index, Members, Select, take, waves
 from ._optimizer import BlockOptimizer
 from ._point import Closure
 from ._progress import Bar
-from ._result import Progress, Result
+from ._result import Progress, Result, asks_to_stop
 
 Callback = Callable[[Progress], Any]
 
@@ -102,7 +101,7 @@ class Run:
             now = self._read(opt._step(point) if unobserved else opt.step(point.closure))
             self.step += 1
             if point.active is not None:
-                now = pick_members(now, self._running)
+                now = now.of(self._running)
             undo = ledger.record(self._ids[self._running], self.step, now)
             if undo is not None and len(undo):
                 back, loss = self._on_device(np.isin(self._ids, undo)), point.loss()
@@ -185,7 +184,7 @@ class Run:
                 stop = self.callback(
                     Progress(self.step, value, torch.from_numpy(running).view(batch))
                 )
-            if stop is not None and bool(stop):
+            if asks_to_stop(stop):
                 ledger.end(STOPPED)
                 self._running = np.zeros_like(self._running)
         if self.reload:

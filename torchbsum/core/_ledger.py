@@ -33,6 +33,10 @@ class Reading:
     pace: float
     """The largest `lr` of the step, up to 1: a short step says little about convergence."""
 
+    def of(self, members: np.ndarray) -> "Reading":
+        rounding = None if self.rounding is None else self.rounding[members]
+        return Reading(self.objective[members], self.value[members], rounding, self.eps, self.pace)
+
 
 class Stopping:
     """A member stops after `max_iter` steps, at a value of `target`, or when it stalls."""
@@ -48,8 +52,10 @@ class Stopping:
         decrease, size = decrease / now.pace, np.abs(now.objective)
         if ledger.monotone:
             return decrease <= self.tol * size
-        # An objective that tends to 0 never settles relative to itself, hence the floor.
-        floor = max(self.tol, 100 * now.eps) * np.abs(ledger.history[0][ids])
+        # An objective that tends to 0 never settles relative to itself, hence the floor. A poor
+        # start says nothing of the scale of the minimum, so it cannot end a descent any sooner.
+        first = np.abs(ledger.history[0][ids])
+        floor = max(self.tol, 100 * now.eps) * np.where(decrease > 0, first.clip(max=1), first)
         return np.abs(decrease) <= max(self.tol, now.eps) * np.maximum(size, floor)
 
 
@@ -81,7 +87,7 @@ class Ledger:
         sound = np.isfinite(now.objective)
         if not sound.all():
             self.status[ids[~sound]] = NON_FINITE
-            undo = self.record(ids[sound], step, pick(now, sound))
+            undo = self.record(ids[sound], step, now.of(sound))
             return ids[~sound] if undo is None else np.append(undo, ids[~sound])
         if step > len(self.history):
             self.history.append(np.zeros(len(self.status)))
@@ -129,10 +135,3 @@ class Ledger:
         steps = int(self.n_iter.max())
         history = np.array(self.history[:steps]).reshape(steps, len(self.status)).T
         return np.where(np.arange(steps) < self.n_iter[:, None], history, self.value[:, None])
-
-
-def pick(reading: Reading, mask: np.ndarray) -> Reading:
-    rounding = None if reading.rounding is None else reading.rounding[mask]
-    return Reading(
-        reading.objective[mask], reading.value[mask], rounding, reading.eps, reading.pace
-    )

@@ -71,8 +71,9 @@ class Point:
         self.closure = closure
         self.batch_dims = batch_dims
         self.problems = problems
-        self.owner = next((problem for problem in problems if closure == problem.loss), None)
-        """The model whose own `loss` the closure is, if any."""
+        owners = (p for p in problems if closure == p.loss and batch_dims == p.batch_dims)
+        self.owner = next(owners, None)
+        """The model whose own `loss` the closure is, over the model's own batch, if any."""
         self.active: Tensor | None = None
         """The members that may move; None for all."""
         self.failed: Tensor | None = None

@@ -66,6 +66,8 @@ class Problem(torch.nn.Module):
     rise of the objective for rounding.
     """
 
+    batch_dims: int
+
     def __init__(self) -> None:
         super().__init__()
         self._memo = Memo()

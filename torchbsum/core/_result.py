@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ._ledger import CONVERGED, STATUS
@@ -22,6 +23,20 @@ class Progress:
     step: int
     value: Tensor
     running: Tensor
+
+
+def asks_to_stop(answer: Any) -> bool:
+    """Only a true boolean stops a run: a callback may return a figure or a list by the way."""
+    if isinstance(answer, Tensor) and answer.dtype == torch.bool:
+        answer = answer.cpu().numpy()
+    if not isinstance(answer, bool | np.bool_ | np.ndarray) or np.result_type(answer).kind != "b":
+        return False
+    if np.size(answer) != 1:
+        raise ValueError(
+            f"callback returned booleans of shape {np.shape(answer)}; it stops all members or "
+            "none, so return their .all() or .any()"
+        )
+    return bool(answer)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

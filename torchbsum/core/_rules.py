@@ -7,8 +7,9 @@ from torch import Tensor
 
 from ._batch import Values, choose, finite
 from ._block import Block
+from ._extrapolation import WEIGHT
 from ._point import Choice
-from ._steps import armijo, overshoot, relax
+from ._steps import armijo, relax
 from ._surrogate import Surrogate
 
 Update = tuple[Block, Surrogate]
@@ -18,8 +19,8 @@ def sweep(updates: Sequence[Update], line_search: bool) -> None:
     """BSUM: update each block in turn."""
     for block, surrogate in updates:
         x = relax(block, _propose(block, surrogate))
-        if surrogate._overshoot:
-            x = overshoot(block, x, surrogate._overshoot)
+        if (weight := block.memory.get(WEIGHT)) is not None:
+            x = surrogate._leap(block, x, weight)
         if line_search or not surrogate._is_bound:
             x = armijo(block, x)
         block.point.move(block.indices, x)

@@ -2,9 +2,8 @@
 
 import torch
 
-from ._batch import Values, advance, choose, inner, mix, subtract
+from ._batch import Values, advance, choose, inner, subtract
 from ._block import Block
-from ._extrapolation import WEIGHT
 
 SUFFICIENT_DECREASE = 1e-4  # Armijo's σ; the textbook value accepts a full Newton step
 MAX_HALVINGS = 200  # a backstop: the search ends once the decrease sought is lost in rounding
@@ -16,15 +15,6 @@ def relax(block: Block, x: Values) -> Values:
         return x
     moved = tuple(y + lr * (new - y) for y, new, lr in zip(block.y, x, block.lrs, strict=True))
     return block.prox(moved, 0.0)
-
-
-def overshoot(block: Block, x: Values, share: float) -> Values:
-    """x + share · β (x − y), where β is the member's weight of extrapolation, if it has one.
-
-    A quadratic bound is symmetric about its minimiser, so this descends while share · β < 1.
-    """
-    weight = block.memory.get(WEIGHT)
-    return x if weight is None else mix(x, weight * -share, block.y)
 
 
 def armijo(block: Block, x: Values) -> Values:

@@ -33,8 +33,6 @@ class Surrogate:
     """The built-in model that this surrogate belongs to."""
     _is_bound = True
     """False for a mere model of the loss, whose moves always need a line search."""
-    _overshoot = 0.0
-    """Under extrapolation with weight β, moves are 1 + β times this as long (over-relaxation)."""
     _omits_constant = False
     """Whether the value is known to leave out terms that do not depend on x."""
 
@@ -91,6 +89,10 @@ class Surrogate:
             return solve(block, partial(self._value_and_gradient, block))
         with torch.enable_grad():
             return block.unpack(self.argmin(block.lend()), "argmin")
+
+    def _leap(self, block: Block, x: Values, weight: Tensor) -> Values:
+        """Where to move instead of x in a safeguarded step, given the extrapolation's weight."""
+        return x
 
     def _loss_at(self, block: Block, x: Values) -> Tensor | None:
         """The built-in model's loss with the block at x, if the bound's own work gives it."""

@@ -4,12 +4,12 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..core import _arguments
 from ..core._precision import without_autocast
+from ..core._result import asks_to_stop
 from ..cp import Model
 from ..cp._methods import METHODS
 from ..prox import Prox, SquaredL2
@@ -80,7 +80,7 @@ def fit(
             error = separate(given, factors, outliers)[1]
         number = given.array(torch.tensor(error, dtype=torch.float64, device="cpu"))[()]
         with torch.enable_grad():
-            return _is_true(callback(current, number))
+            return asks_to_stop(callback(current, number))
 
     factors = first_start(given, rank, init, svd, repeats, proxes, fixed, rng)
     # Plain ALS with a ridge needs no help, and is to start where TensorLy does.
@@ -110,10 +110,3 @@ def fit(
         best, history = run.finish(n_iter_max, orthogonalised, extrapolate)
         factors, errors = [factor[best] for factor in model.factors], list(given.array(history))
     return (decomposition(factors), errors) if return_errors else decomposition(factors)
-
-
-def _is_true(answer: Any) -> bool:
-    """Only a true boolean stops the run: a callback may return a figure or a list by the way."""
-    if isinstance(answer, Tensor) and answer.ndim == 0:
-        answer = answer.item()
-    return isinstance(answer, bool | np.bool_) and bool(answer)
