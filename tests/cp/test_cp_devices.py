@@ -136,6 +136,7 @@ def test_only_reviewed_linear_algebra_is_called():
     assert {name for name in names if "linalg" in name or "cholesky" in name} == {
         "cholesky_solve",
         "linalg_cholesky_ex",
+        "linalg_solve_triangular",
         "linalg_vector_norm",
     }
 

@@ -94,6 +94,16 @@ def test_the_default_needs_far_fewer_sweeps_than_als_in_a_swamp(device):
     assert ours.n_iter.median() < als.n_iter.median() / 3
 
 
+@pytest.mark.parametrize("units", [1e-9, 1.0, 1e9])
+def test_random_starts_find_every_component_quickly(units, device):
+    """Without the first sweep's orthogonalisation, 45 get there, in a median of 13 sweeps."""
+    first, *rest = random_factors((25, 25, 25), 5)
+    x = reconstruct([first * 0.6 ** np.arange(5) * units, *rest]).astype(np.float32)
+    options = {"n_starts": 60, "seed": 0, "target_error": 1e-4, "max_iter": 25, "device": device}
+    starts = cp.decompose(x, 5, **options).starts
+    assert starts.converged.sum() >= 53 and starts.n_iter.median() <= 10
+
+
 def test_finished_starts_leave_the_parameters_and_come_back(device):
     x = low_rank((6, 5, 4), 2, noise=0.1)
     model = cp.Model(x, 2, n_starts=6, seed=1, device=device)
@@ -130,3 +140,16 @@ def test_the_loss_is_differentiable(missing, is_complex, device):
         torch.autograd.grad(model.loss().sum(), list(model.factors)),
         torch.autograd.grad(expected.sum(), list(model.factors)),
     )
+
+
+def test_the_model_follows_parameters_that_are_replaced(device):
+    x = low_rank((6, 5, 4), 2, noise=0.1)
+    source, stepped, evaluated = (cp.Model(x, 2, seed=seed, device=device) for seed in range(3))
+    for model in (stepped, evaluated):
+        state = {name: value.clone() for name, value in source.state_dict().items()}
+        model.load_state_dict(state, assign=True)
+    residual = x - reconstruct([host(f[0]) for f in source.factors])
+    assert evaluated.loss().item() == pytest.approx((residual**2).sum())
+    for model in (source, stepped):
+        BlockOptimizer(model.blocks(), batch_dims=1).step(model.loss)
+    torch.testing.assert_close(stepped.state_dict(), source.state_dict())

@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ..core._batch import Values, shaped
+from ..core._batch import Values, choose, shaped
 from ..core._block import Block
 from ..core._precision import without_autocast
 from ..core._surrogate import Surrogate
 from ..prox import SquaredL2
 from . import _solvers
 from ._data._interface import Equations
+from ._leaps import over_relaxed, spread_apart
 
 if TYPE_CHECKING:
     from ._model import Model
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
 # A sweep of HALS over the columns costs about as much as an MTTKRP with this many entries.
 ENTRIES_PER_HALS_SWEEP = 2**20
 HALS_SWEEPS = (2, 6)
-OVERSHOOT = 0.3  # chosen together with the constants of extrapolation
 
 
 class FactorBound(Surrogate):
@@ -36,9 +36,6 @@ class FactorBound(Surrogate):
 
     def __init__(self, model: "Model", mode: int) -> None:
         self._problem, self.mode = model, mode
-        # With one free mode the bound's minimiser cannot be bettered.
-        if len(model._modes.free) > 1 and mode not in model._modes.proxes:
-            self._overshoot = OVERSHOOT
 
     def __repr__(self) -> str:
         return f"FactorBound(mode={self.mode})"
@@ -58,6 +55,18 @@ class FactorBound(Surrogate):
             sweeps = min(HALS_SWEEPS[0] + affordable, HALS_SWEEPS[1])
             x = _solvers.coordinate_descent(*self._system(y), prox, sweeps)
         return (shaped(x.mT, *y.shape),)
+
+    @without_autocast
+    def _leap(self, block: Block, x: Values, weight: Tensor) -> Values:
+        modes, adrift = self._problem._modes, self._problem._factors.adrift
+        if self.mode in modes.proxes or len(modes.free) == 1:  # x cannot be bettered
+            return x
+        (y,) = block.y
+        leap = (over_relaxed(x[0], y, weight),)
+        if adrift is None or self.mode == modes.free[-1]:  # the last solve restores the fit
+            return leap
+        product = self._problem._equations(self.mode).rhs.mT.reshape(y.shape)
+        return choose(adrift, [spread_apart(product, y)], leap)
 
     @without_autocast
     def _gain(self, block: Block, x: Values) -> Tensor:

@@ -21,6 +21,8 @@ def khatri_rao(rows: Sequence[Tensor]) -> Tensor:
 class Factors:
     """Views and products of the live parameters, each computed once while those stay put."""
 
+    adrift: Tensor | None = None
+    """In a first step that may spread their columns apart, the starts that fit worse than zero."""
     expanded: tuple[Tensor, Tensor]
     """The Gram matrix and the factor from which the loss was last expanded."""
 
