@@ -112,3 +112,23 @@ def test_bad_arguments_of_minimize(options):
 def test_bad_arguments_of_surrogates(build, words):
     with pytest.raises((TypeError, ValueError), match=words):
         build()
+
+
+@pytest.mark.parametrize(
+    ("key", "remedy"),
+    [("argmin", "Surrogate"), ("weight_decay", "SquaredL2"), ("line_search", "BlockOptimizer")],
+)
+def test_an_option_that_a_group_would_ignore_is_refused(key, remedy):
+    with pytest.raises(ValueError, match=f"block 0 has the key '{key}'; write .*{remedy}"):
+        BlockOptimizer([{"params": [torch.ones(2, requires_grad=True)], key: True}])
+
+
+@pytest.mark.filterwarnings("ignore:optimizer contains a parameter group with duplicate")
+def test_a_parameter_listed_twice_is_refused():
+    with pytest.raises(ValueError, match="block 0 has the same parameter twice"):
+        BlockOptimizer([torch.ones(2, requires_grad=True)] * 2)
+
+
+def test_an_empty_batch_is_refused():
+    with pytest.raises(ValueError, match="at least one member"):
+        BlockOptimizer([torch.ones(0, 2, requires_grad=True)], batch_dims=1)

@@ -64,6 +64,21 @@ def test_a_poor_start_does_not_loosen_the_tolerance(dtype, device):
     assert result.converged and result.objective == pytest.approx(1) and w.abs() < 1e-3
 
 
+@pytest.mark.parametrize("factor", [1e9, 1e12, 1e30])
+def test_a_step_size_from_a_steeper_loss_does_not_pass_for_convergence(factor, device):
+    w = torch.zeros(2, dtype=torch.float64, device=device, requires_grad=True)
+    opt = BlockOptimizer([w], batch_dims=1)
+    opt.step(lambda: w.new_tensor([factor, 1]) * (w - 1) ** 2)
+    assert minimize(opt, lambda: (w - 5) ** 2 + 1).converged.all()
+    assert w.tolist() == pytest.approx([5, 5], abs=1e-3)
+
+
+def test_a_block_with_a_short_step_does_not_pass_for_converged(device):
+    x, y = (torch.zeros((), dtype=torch.float64, device=device, requires_grad=True) for _ in "xy")
+    opt = BlockOptimizer([{"params": [x], "lr": 1e-10}, {"params": [y]}])
+    assert minimize(opt, lambda: (x - 9) ** 2 + (y - 2) ** 2, max_iter=20).status == "max_iter"
+
+
 @pytest.mark.parametrize("extrapolate", [False, True])
 @pytest.mark.parametrize("scale", [1e-12, 1, 1e12])
 def test_an_exact_fit_converges_in_any_units(scale, extrapolate, device):

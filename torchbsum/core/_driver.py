@@ -169,7 +169,8 @@ class Run:
         if choice is not None:
             self.point.settle(np.unique(table[-1]).astype(int))
         eps = torch.finfo(objective.dtype).eps
-        pace = min(1.0, max(float(group["lr"]) for group in self.opt.param_groups))
+        lrs = (float(group["lr"]) for group in self.opt.param_groups)
+        pace = min(1.0, min(filter(None, lrs), default=0.0))
         return Reading(table[0], table[1], None if rounding is None else table[2], eps, pace)
 
     def _announce(self) -> None:

@@ -10,9 +10,13 @@ from torch import Tensor
 from ._batch import Values, advance, inner, subtract
 from ._block import Block
 from ._coefficient import Coefficient
+from ._inner._flat import norm
 from ._inner._splitting import MARGIN, MAX_GROWTH, backtrack
 from ._inner._subproblem import Subproblem
 from ._surrogate import Surrogate
+
+# A remembered step that is this many times too short would pass for convergence, and is dropped.
+STALE = 1e3
 
 
 class ForwardBackward(Surrogate):
@@ -58,13 +62,18 @@ class ForwardBackward(Surrogate):
 
     def _search(self, block: Block) -> Values:
         problem = Subproblem(block, block.loss_and_gradient)
-        step, known = problem.first_step(), block.recall("step")
-        if known is not None:
-            step = known.where(known > 0, step)
-        end, self._step, room = backtrack(problem, problem.start, step, problem.running)
+        guess, known = problem.first_step(), block.recall("step")
+        step = guess if known is None else known.where(known > 0, guess)
+        end, step, room = backtrack(problem, problem.start, step, problem.running)
+        move, bend = norm(end.x - problem.start.x), norm(end.gradient - problem.start.gradient)
+        stale = problem.running & (STALE * step * bend <= move) & (STALE * step < guess)
+        if known is not None and stale.any():
+            step = guess.where(stale, step)
+            end, step, room = backtrack(problem, problem.start, step, problem.running)
+        self._step = step
         # A step that moved nothing says nothing of the curvature: 0 asks for a fresh guess.
         moved = (end.x != problem.start.x).any(-1)
-        block.remember("step", (self._step * (MARGIN * room).clamp(1, MAX_GROWTH)).where(moved, 0))
+        block.remember("step", (step * (MARGIN * room).clamp(1, MAX_GROWTH)).where(moved, 0))
         failed = problem.failed(end)
         if failed.any():
             return problem.flat.values(end.x.masked_fill(failed[..., None], torch.nan))

@@ -31,7 +31,7 @@ class Reading:
     """How far the objective may be off, where it comes from a formula that cancels."""
     eps: float
     pace: float
-    """The largest `lr` of the step, up to 1: a short step says little about convergence."""
+    """The least `lr` other than 0, up to 1: a short step says little about convergence."""
 
     def of(self, members: np.ndarray) -> "Reading":
         rounding = None if self.rounding is None else self.rounding[members]

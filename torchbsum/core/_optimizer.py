@@ -20,6 +20,13 @@ from ._surrogate import Surrogate
 
 STATE_VERSION = 1
 _CODE_KEYS = ("surrogate", "prox")  # entries of a group that are code, and so are never stored
+# Keys that would be ignored in a group, each with what to write instead.
+_MISPLACED = {
+    "argmin": "'surrogate': Surrogate(argmin=...)",
+    "value": "'surrogate': Surrogate(value=...)",
+    "weight_decay": "'prox': prox.SquaredL2(...)",
+    **{key: f"BlockOptimizer(..., {key}=...)" for key in ("line_search", "extrapolate", "rule")},
+}
 
 # The base method is wrapped to hide it from the compiler, and that wrapper's first call imports
 # the compiler, which takes longer than most fits.
@@ -162,11 +169,17 @@ class BlockOptimizer(torch.optim.Optimizer):
         _arguments.real(f"lr of {name}", group["lr"])
         # Groups may hold keys of other people's, but a misspelt one of ours would be ignored.
         for key in group.keys() - _CODE_KEYS:
+            if key in _MISPLACED and group[key]:
+                raise ValueError(f"{name} has the key {key!r}; write {_MISPLACED[key]} instead")
             if meant := difflib.get_close_matches(str(key).lower(), _CODE_KEYS, cutoff=0.65):
                 raise ValueError(f"{name} has the key {key!r}; did you mean {meant[0]!r}?")
         if not group["params"]:
             raise ValueError(f"{name} has no parameters; give it some, or leave it out")
+        if len(set(group["params"])) < len(group["params"]):
+            raise ValueError(f"{name} has the same parameter twice; list a shared one only once")
         batch = self._params[0].shape[: self._batch_dims]
+        if 0 in batch:
+            raise ValueError(f"the batch has shape {tuple(batch)}; it needs at least one member")
         for p in group["params"]:
             if p.ndim < self._batch_dims or p.shape[: self._batch_dims] != batch:
                 raise ValueError(
