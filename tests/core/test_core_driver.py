@@ -282,3 +282,12 @@ def test_the_bar_shows_on_long_runs_that_someone_watches(
     problem = LeastSquares("cpu")
     minimize(problem.optimizer(), problem.loss, max_iter=3, progress=progress)
     assert ("/3" in sys.stderr.getvalue()) == shown
+
+
+def test_tol_none_is_the_default_as_in_the_applications(device):
+    def steps(**options):
+        w = torch.ones(2, dtype=torch.float64, device=device, requires_grad=True)
+        opt = BlockOptimizer([{"params": [w], "surrogate": Surrogate(argmin=lambda y: y / 2)}])
+        return int(minimize(opt, lambda: 1 + w.square().sum(), **options).n_iter)
+
+    assert steps(tol=None) == steps() == 15  # the first n with 6 / 4ⁿ ≤ 1e-8

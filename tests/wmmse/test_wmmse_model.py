@@ -65,3 +65,11 @@ def test_wrong_batch_dims_are_refused(device):
     assert model.batch_dims == 2 and model.loss().shape == (1, 6)
     with pytest.raises(ValueError, match=r"batch_dims must be model\.batch_dims"):
         BlockOptimizer(model.blocks(), batch_dims=1).step(model.loss)
+
+
+def test_a_model_moves_but_refuses_a_cast(device):
+    model = wmmse.Model(wmmse.rayleigh_channel(users=2, tx=2, seed=0), 1, 1)
+    before = model.loss()
+    with pytest.raises(TypeError, match=r"cannot be cast to torch\.float32"):
+        model.float()
+    torch.testing.assert_close(model.to(device).loss().cpu(), before)

@@ -10,6 +10,7 @@ from torch import Tensor
 from . import _arguments
 from ._batch import choose
 from ._ledger import (
+    DEFAULT_TOL,
     INTERRUPTED,
     JUST_SHARPENED,
     MAX_ITER,
@@ -221,7 +222,7 @@ def minimize(
     closure: Closure,
     *,
     max_iter: int = 1000,
-    tol: float = 1e-8,
+    tol: float | None = DEFAULT_TOL,
     callback: Callback | None = None,
     progress: bool | None = None,
     shrink: bool | Callable[..., Any] | None = None,
@@ -249,7 +250,7 @@ def minimize(
         raise TypeError(f"opt must be a BlockOptimizer, got {type(opt).__name__}")
     hooks = opt._optimizer_step_pre_hooks or opt._optimizer_step_post_hooks
     observed = callback is not None or bool(hooks)
-    stopping, bar = Stopping(max_iter, tol), Bar(progress)
+    stopping, bar = Stopping(max_iter, DEFAULT_TOL if tol is None else tol), Bar(progress)
     select = _selector(opt, closure, shrink, observed)
     run = Run(opt, closure, stopping, bar=bar, callback=callback, select=select, reload=observed)
     return run.finish()

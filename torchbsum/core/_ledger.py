@@ -10,6 +10,7 @@ from . import _arguments
 STATUS = ("running", "converged", "max_iter", "non_finite", "interrupted", "stopped")
 RUNNING, CONVERGED, MAX_ITER, NON_FINITE, INTERRUPTED, STOPPED = range(len(STATUS))
 
+DEFAULT_TOL = 1e-8
 # Under extrapolation a step may be undone, or overshoot to the same height, far from a minimum.
 EXTRAPOLATED_PATIENCE = 3
 # A decrease must be this many times the rounding error of the loss to be believed.

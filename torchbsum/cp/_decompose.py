@@ -9,7 +9,7 @@ import torch
 from ..core import _arguments
 from ..core._arrays import is_distributed
 from ..core._driver import Callback, Run
-from ..core._ledger import Stopping
+from ..core._ledger import DEFAULT_TOL, Stopping
 from ..core._optimizer import BlockOptimizer
 from ..core._progress import Bar
 from ._checkpoint import Checkpoint
@@ -19,7 +19,6 @@ from ._fit import Fit
 from ._model import Model
 
 SINGLE_TOL = 1e-6  # about ten times what float32 can resolve
-DOUBLE_TOL = 1e-8
 
 
 def decompose(
@@ -118,7 +117,7 @@ def stopping_rule(max_iter: Any, tol: Any, target_error: Any) -> Callable[[Model
     target = None if target_error is None else _arguments.real("target_error", target_error)
     single, double = (
         Stopping(max_iter, default if tol is None else tol, target)
-        for default in (SINGLE_TOL, DOUBLE_TOL)
+        for default in (SINGLE_TOL, DEFAULT_TOL)
     )
     return lambda model: single if model._dtype.to_real() == torch.float32 else double
 

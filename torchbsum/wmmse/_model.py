@@ -1,7 +1,8 @@
 """Weighted sum-rate maximisation as two blocks, each with the paper's log-det bound."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -106,6 +107,16 @@ class Model(Problem):
             f"Model(users={users}, cells={self._whole.cells}, rx={self._whole.rx}, tx={tx}, "
             f"streams={streams}, n_starts={len(self.precoders)}{batch})"
         )
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Behind `to`, `cuda`, `float` and the like."""
+        for x in (self.precoders, self._whole.power):
+            if (dtype := fn(x.new_empty(0)).dtype) != x.dtype:
+                raise TypeError(
+                    f"a WMMSE model needs double precision, and cannot be cast to {dtype}; "
+                    "move it to a device only, and cast its results instead"
+                )
+        return super()._apply(fn, recurse)
 
     def _reduce(self, network: Network) -> Network:
         """The network to compute in."""

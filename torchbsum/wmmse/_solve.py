@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core import _arguments as scalars
 from ..core._driver import Callback, Run
-from ..core._ledger import INTERRUPTED, NON_FINITE, Stopping
+from ..core._ledger import DEFAULT_TOL, INTERRUPTED, NON_FINITE, Stopping
 from ..core._optimizer import BlockOptimizer
 from ..core._progress import Bar
 from ..core._result import Progress
@@ -16,8 +16,6 @@ from ._annealing import anneal
 from ._model import Model
 from ._row_space import RowSpaceModel
 from ._solution import Solution, collect
-
-DEFAULT_TOL = 1e-8
 
 
 def solve(
