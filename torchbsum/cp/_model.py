@@ -82,6 +82,7 @@ class Model(Problem):
 
     def blocks(self) -> list[dict[str, Any]]:
         """One parameter group per mode that is not fixed."""
+        self._adopt()
         return [
             {"params": [self.factors[mode]], "surrogate": FactorBound(self, mode)}
             | ({"prox": self._modes.proxes[mode]} if mode in self._modes.proxes else {})
@@ -95,6 +96,8 @@ class Model(Problem):
         Inside the optimizer's step it comes from the normal equations at no cost, and is accurate
         to about eps · ‖x‖². Elsewhere it is the residual itself.
         """
+        if not self._memo.in_use:
+            self._adopt()
         params = self._factors.params
         if self._memo.in_use:
             loss = self._expanded_loss()
@@ -125,6 +128,11 @@ class Model(Problem):
         super()._apply(fn, recurse)
         self._select(None)
         return self
+
+    def _adopt(self) -> None:
+        """Follow parameters that were replaced, as by `load_state_dict(..., assign=True)`."""
+        if any(new is not old for new, old in zip(self.factors, self._factors.params, strict=True)):
+            self._select(None)
 
     @torch.no_grad()
     @without_autocast
