@@ -234,3 +234,14 @@ def test_components_of_very_different_size_are_solved_alike(constraint, device):
     x = reconstruct([truth, *others])
     fit = cp.decompose(x, 3, init=[None, *others], constraints=constraint, device=device, **options)
     np.testing.assert_allclose(host(fit.factors[0]), truth, atol=1e-4)
+
+
+@pytest.mark.parametrize("rank", [6, 16])  # by HALS, and by ADMM
+def test_a_non_negative_factor_is_scipys_nnls(rank, device):
+    x = low_rank((5, 9, 8), 20)
+    _, b, c = factors = random_factors(x.shape, rank, seed=1)
+    options = {"fixed_modes": [1, 2], "constraints": prox.NonNegative(), "tol": 1e-14}
+    fit = cp.decompose(x, rank, init=factors, device=device, **options)
+    design = np.einsum("jr,kr->jkr", b, c).reshape(-1, rank)
+    expected = [nnls(design, row.ravel())[0] for row in x]
+    np.testing.assert_allclose(host(fit.factors[0] * fit.weights), expected, atol=1e-6)

@@ -10,7 +10,7 @@ from ..core._batch import Values, choose, shaped
 from ..core._block import Block
 from ..core._precision import without_autocast
 from ..core._surrogate import Surrogate
-from ..prox import SquaredL2
+from ..prox import NonNegative, SquaredL2
 from . import _solvers
 from ._data._interface import Equations
 from ._leaps import over_relaxed, spread_apart
@@ -21,6 +21,9 @@ if TYPE_CHECKING:
 # A sweep of HALS over the columns costs about as much as an MTTKRP with this many entries.
 ENTRIES_PER_HALS_SWEEP = 2**20
 HALS_SWEEPS = (2, 6)
+# HALS takes calls in proportion to the rank, and ADMM does not. Under non-negativity HALS measured
+# faster at ranks up to 8, and ADMM at rank 20, where the Gram matrices are also worse conditioned.
+ADMM_RANK = 16
 
 
 class FactorBound(Surrogate):
@@ -46,7 +49,9 @@ class FactorBound(Surrogate):
         prox = block.point.proxes[block.indices[0]]
         if prox is None:
             x = _solvers.least_squares(*self._system(y))
-        elif not getattr(prox, "_elementwise", False):
+        elif not getattr(prox, "_elementwise", False) or (
+            isinstance(prox, NonNegative) and y.shape[-1] >= ADMM_RANK
+        ):
             x = _solvers.splitting(self._system(y)[0], y.flatten(0, -3), prox).mT
         elif isinstance(prox, SquaredL2):
             x = _solvers.least_squares(*self._system(y, ridge=float(prox.weight)))

@@ -73,6 +73,7 @@ class Model(Problem):
 
         with torch.no_grad():
             factors = draw_starts(starts, data, rank, modes, rng)
+        self._chosen = starts.chosen
         self.batch_dims = 2 if self._batch else 1
         self.factors = torch.nn.ParameterList(
             torch.nn.Parameter(factor if self._batch else factor[:, 0], mode in modes.free)
@@ -137,7 +138,7 @@ class Model(Problem):
     @torch.no_grad()
     @without_autocast
     def _rescale(self) -> None:
-        """Multiply each start by the positive number that fits best, so that its units are moot.
+        """Multiply the user's starts by the positive number that fits best, whatever their units.
 
         That number is small for a poor start, which a penalty would then erase. So under one, or
         a bound, a start that is far off takes the data's norm instead, and a warm start stays put.
@@ -162,7 +163,7 @@ class Model(Problem):
         ratio = ratio.view(*members, 1, 1)
         ratio = torch.where(ratio.isfinite() & (ratio > 0), ratio, 1) ** (1 / len(modes))
         for mode in modes:
-            self.factors[mode].mul_(ratio)
+            self.factors[mode][: self._chosen].mul_(ratio[: self._chosen])
 
     def _residual(self, params: Any) -> Tensor:
         residual = self._data.sharp_residual(

@@ -28,6 +28,11 @@ class Init(NamedTuple):
     given: Sequence[Tensor | None]
     """For each mode (S or 1, B or 1, I, R), or None where the factor is to be drawn."""
 
+    @property
+    def chosen(self) -> int:
+        """How many of the starts `given` is for. They come first."""
+        return max((len(given) for given in self.given if given is not None), default=0)
+
     def scratch_bytes(self, data: Data, rank: int) -> int:
         sides = (rows * _sketch_width(rows, rank) for rows in data.shape)
         return 5 * data.tensors * max(sides) * data.dtype.itemsize if self.svd else 0
@@ -128,10 +133,9 @@ def draw_starts(
         factors[mode] = _sized_to(factors[mode], modes.proxes[mode])
     if modes.bounded and modes.carriers:
         _match_norm(factors, data, modes.carriers)
-    starts = max((len(given) for given in init.given if given is not None), default=1)
     for factor, given in zip(factors, init.given, strict=True):
         if given is not None:
-            factor[:starts] = given
+            factor[: init.chosen] = given
     return factors
 
 
