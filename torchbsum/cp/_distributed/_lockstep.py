@@ -130,7 +130,12 @@ class ReplicatedRun(TeamRun):
         ledger = self.ledger
         (steps,) = self.team.vote(len(ledger.history))
         history = ledger.history + [ledger.value] * (steps - len(ledger.history))
-        fields = (ledger.status, ledger.n_iter, ledger.objective, ledger.value)
+        fields: tuple[np.ndarray, ...] = (
+            ledger.status,
+            ledger.n_iter,
+            ledger.objective,
+            ledger.value,
+        )
         pooled = self._pooled(*fields, *history)
         for field, row in zip(fields, pooled, strict=False):
             field[:] = row
