@@ -3,9 +3,9 @@
 import re
 from pathlib import Path
 
-import matplotlib
 import pytest
 import torch
+from matplotlib import pyplot
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -21,9 +21,10 @@ def anchors_of(page):
 
 
 @pytest.mark.parametrize("page", list(filter(python_of, PAGES)), ids=lambda page: page.name)
-def test_the_code_runs(page, tmp_path, monkeypatch):
+def test_the_code_runs(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
-    matplotlib.use("agg")
+    pyplot.switch_backend("agg")
+    request.addfinalizer(lambda: pyplot.close("all"))
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
         exec(compile("\n".join(python_of(page)), page.name, "exec"), {"__name__": "__main__"})
