@@ -22,6 +22,8 @@ GPU_COPY_BYTES = 2**26
 MIN_COPY_BYTES = 2**14
 # A view costs nothing, but a file is best read front to back even if it exceeds the memory.
 MAX_VIEW_BYTES = 2**30
+# A larger array goes in slabs of this size. Their products are temporaries, which the heap hoards.
+VIEW_SLAB_BYTES = 2**28
 # Reading a slab holds its raw values, their conversion, a mask and the masked result at once.
 # And glibc's heap grows by about a dozen slabs before it reuses the aligned blocks that were freed.
 COPIES_PER_READ = 16

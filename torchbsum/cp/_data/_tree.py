@@ -9,7 +9,7 @@ from torch import Tensor
 from ._factors import Factors, khatri_rao
 from ._interface import Workload
 from ._plan import Axes, Pass, Plan, halves, keeping_all, panels, plan, size
-from ._slabs import COPIES_PER_READ, MAX_VIEW_BYTES, Slabs, boxes, copy_bytes
+from ._slabs import COPIES_PER_READ, MAX_VIEW_BYTES, VIEW_SLAB_BYTES, Slabs, boxes, copy_bytes
 
 Columns = Callable[[int], Tensor]
 """Gives the (B, W, I) columns that a mode is contracted with."""
@@ -21,10 +21,11 @@ REUSED_BYTES = 2**20
 def plan_for(slabs: Slabs, modes: Sequence[int], work: Workload, width: int, room: int) -> Plan:
     """The plan for `slabs`, whose axis k + 1 is mode `modes[k]`, if `room` bytes may be kept."""
     itemsize, limit = slabs.dtype.itemsize, work.limit
+    view = MAX_VIEW_BYTES if slabs.converted_bytes <= MAX_VIEW_BYTES else VIEW_SLAB_BYTES
     if slabs.is_view:
-        slab, free = MAX_VIEW_BYTES, limit
+        slab, free = view, limit
     elif slabs.converted_bytes <= room:
-        slab, free = MAX_VIEW_BYTES, limit - slabs.converted_bytes
+        slab, free = view, limit - slabs.converted_bytes
     else:
         slab = copy_bytes(limit, slabs.device, width)
         free = limit - COPIES_PER_READ * slab
