@@ -17,14 +17,16 @@ from torchbsum.core._result import Outcome
 PACKAGE = Path(torchbsum.__file__).parent
 MODULES = ["", ".cp", ".prox", ".surrogates", ".wmmse", ".tensorly", ".plot", ".cli"]
 MAY_IMPORT = {
+    "_boundary": set(),
     "prox": set(),
-    "core": set(),
-    "surrogates": {"core"},
-    "cp": {"core", "prox"},
-    "wmmse": {"core"},
-    "tensorly": {"core", "cp", "prox"},
-    "plot": {"core", "cp", "wmmse"},
-    "cli": {"core", "cp", "plot", "prox"},
+    "core": {"_boundary"},
+    "surrogates": {"_boundary", "core"},
+    "_tensor": {"_boundary", "core"},
+    "cp": {"_boundary", "_tensor", "core", "prox"},
+    "wmmse": {"_boundary", "core"},
+    "tensorly": {"_boundary", "_tensor", "core", "cp", "prox"},
+    "plot": {"_boundary", "core", "cp", "wmmse"},
+    "cli": {"_boundary", "core", "cp", "plot", "prox"},
 }
 
 

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import cp, prox, surrogates, wmmse
-    from .core._check._run import check_surrogate
-    from .core._driver import minimize
+    from .core._check._surrogate import check_surrogate
     from .core._optimizer import BlockOptimizer
+    from .core._run._loop import minimize
     from .core._surrogate import Surrogate
 
 __all__ = [
@@ -25,8 +25,8 @@ __all__ = [
 _HOMES = {
     "BlockOptimizer": ".core._optimizer",
     "Surrogate": ".core._surrogate",
-    "check_surrogate": ".core._check._run",
-    "minimize": ".core._driver",
+    "check_surrogate": ".core._check._surrogate",
+    "minimize": ".core._run._loop",
 }
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from .core._arrays import as_tensor
+from ._boundary._arrays import as_tensor
 from .core._result import Outcome
 from .cp._scan._result import Scan
 

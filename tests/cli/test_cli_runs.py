@@ -13,7 +13,7 @@ from tensorly import datasets
 from torchbsum import cp, prox
 from torchbsum.cli import _outputs, main
 from torchbsum.cli._parser import parse
-from torchbsum.core._progress import Bar
+from torchbsum.core._run._progress import Bar
 
 X = low_rank((6, 5, 4), 2, noise=0.1)
 STORED = Path(__file__).parent / "stored"

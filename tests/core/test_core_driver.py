@@ -11,7 +11,7 @@ from support.least_squares import LeastSquares, randn
 from torch.testing import assert_close
 
 from torchbsum import BlockOptimizer, Surrogate, cp, minimize, prox, surrogates
-from torchbsum.core import _progress
+from torchbsum.core._run import _progress
 
 
 def test_each_member_stops_as_it_would_alone(device):

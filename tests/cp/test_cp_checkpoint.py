@@ -17,8 +17,8 @@ import torch
 from support.textbook_cp import low_rank, random_factors
 
 from torchbsum import BlockOptimizer, cp, prox
-from torchbsum.core import _checkpoint
-from torchbsum.core._members import Members
+from torchbsum.core._run import _checkpoint
+from torchbsum.core._run._members import Members
 from torchbsum.cp import _starts
 
 SHAPE = (9, 8, 7)
@@ -166,7 +166,7 @@ def test_an_error_in_the_callback_loses_nothing(path, device):
 CHILD = """
 import sys, numpy as np
 from torchbsum import cp
-from torchbsum.core import _checkpoint
+from torchbsum.core._run import _checkpoint
 
 _checkpoint.LEAST_PAUSE_SECONDS = _checkpoint.MOST_PAUSE_SECONDS = _checkpoint.WORK_PER_SAVE = 0
 cp.decompose(np.load(sys.argv[1]), 3, n_starts=4, seed=0, tol=0, max_iter=10**6, device=sys.argv[3],

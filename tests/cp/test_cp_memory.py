@@ -8,12 +8,12 @@ import torch
 from support.textbook_cp import design, host, low_rank, random_factors, unfold
 
 from torchbsum import cp, prox
+from torchbsum._tensor._factors import Factors
+from torchbsum._tensor._memory import parse_limit
+from torchbsum._tensor._plan import Plan, _passes, plan
+from torchbsum._tensor._slabs import Slabs
+from torchbsum._tensor._tree import Tree
 from torchbsum.core._problem import Memo
-from torchbsum.cp._data._factors import Factors
-from torchbsum.cp._data._plan import Plan, _passes, plan
-from torchbsum.cp._data._slabs import Slabs
-from torchbsum.cp._data._tree import Tree
-from torchbsum.cp._memory import parse_limit
 
 
 @pytest.mark.parametrize("tensors", [1, 2])

@@ -10,7 +10,7 @@ import torch
 from support.textbook_cp import METHODS, host, low_rank, random_factors, reconstruct, true_error
 
 from torchbsum import cp, prox
-from torchbsum.core._progress import Bar
+from torchbsum.core._run._progress import Bar
 from torchbsum.cp._scan import _scan_ranks
 from torchbsum.cp._scan._job import ScanJob
 

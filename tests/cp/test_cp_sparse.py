@@ -22,9 +22,9 @@ from support.textbook_cp import (
 from torch.utils._pytree import tree_map_only
 
 from torchbsum import BlockOptimizer, cp, prox
+from torchbsum._tensor import _sparse
+from torchbsum._tensor._factors import Factors
 from torchbsum.core._problem import Memo
-from torchbsum.cp._data import _sparse
-from torchbsum.cp._data._factors import Factors
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse .* tensor support is in beta")
 

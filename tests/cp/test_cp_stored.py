@@ -11,7 +11,7 @@ import torch
 from support.textbook_cp import host, low_rank
 
 from torchbsum import cp
-from torchbsum.core._files import replacing
+from torchbsum._boundary._files import replacing
 
 STORED = Path(__file__).with_name("stored")
 X = low_rank((6, 5, 4), 2, noise=0.05)

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..core._files import check_writable, replacing
+from .._boundary._files import check_writable, replacing
 from ..cp._fit import Fit
 from ..cp._scan._result import Scan
 

@@ -9,13 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _arguments, _rules
-from ._block import Block, Memory
-from ._extrapolation import extrapolated
-from ._forward_backward import ForwardBackward
-from ._point import Closure, Point
+from .._boundary import _arguments
+from ._closure._block import Block, Memory
+from ._closure._forward_backward import ForwardBackward
+from ._closure._problem import Closure, Point
 from ._problem import Problem
-from ._schedule import Entry, as_surrogate, parse_schedule
+from ._step import _rules
+from ._step._extrapolation import extrapolated
+from ._step._schedule import Entry, as_surrogate, parse_schedule
 from ._surrogate import Surrogate
 
 STATE_VERSION = 1

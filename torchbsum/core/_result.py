@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._ledger import CONVERGED, STATUS
+from ._run._ledger import CONVERGED, STATUS
 
 
 @dataclass(frozen=True)

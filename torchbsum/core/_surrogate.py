@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _arguments
+from .._boundary import _arguments
 from ._batch import Values
-from ._block import Block
+from ._closure._block import Block
 from ._inner._solve import solve
 from ._problem import Problem
 

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from .._boundary._precision import without_autocast
+from .._tensor._interface import Equations
 from ..core._batch import Values, choose, shaped
-from ..core._block import Block
-from ..core._precision import without_autocast
+from ..core._closure._block import Block
 from ..core._surrogate import Surrogate
 from ..prox import NonNegative, SquaredL2
 from . import _solvers
-from ._data._interface import Equations
 from ._leaps import over_relaxed, spread_apart
 
 if TYPE_CHECKING:

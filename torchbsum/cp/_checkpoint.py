@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..core._arrays import as_tensor
-from ..core._checkpoint import ResumableRun, State
-from ..core._driver import Run
-from ..core._files import check_writable
-from ..core._stored import Format, checksum
-from ..core._warnings import warn
+from .._boundary._arrays import as_tensor
+from .._boundary._files import check_writable
+from .._boundary._stored import Format, checksum
+from .._boundary._warnings import warn
+from ..core._run._checkpoint import ResumableRun, State
+from ..core._run._loop import Run
 from ._model import Model
 
 FORMAT = Format("torchbsum CP checkpoint", 1)

@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from ..core._ledger import NON_FINITE
+from .._boundary._warnings import warn
+from .._tensor._range import double
 from ..core._result import Result
-from ..core._warnings import warn
-from ._data._range import double
+from ..core._run._ledger import NON_FINITE
 from ._fit import Fit
 from ._model import Model
 from ._normal_form import normal_form

@@ -6,15 +6,15 @@ from typing import Any
 
 import torch
 
-from ..core import _arguments
-from ..core._arrays import is_distributed
-from ..core._driver import Callback, Run
-from ..core._ledger import DEFAULT_TOL, Stopping
+from .._boundary import _arguments
+from .._boundary._arrays import is_distributed
+from .._tensor._open import Share
 from ..core._optimizer import BlockOptimizer
-from ..core._progress import Bar
+from ..core._run._ledger import DEFAULT_TOL, Stopping
+from ..core._run._loop import Callback, Run
+from ..core._run._progress import Bar
 from ._checkpoint import Checkpoint
 from ._collect import best_of, collect, warn_of_trouble
-from ._data._open import Share
 from ._fit import Fit
 from ._model import Model
 
@@ -77,7 +77,7 @@ def decompose(
     """
     if is_distributed(x):
         arguments = dict(locals())
-        from ._distributed._call import across_ranks  # only now: DTensor is slow to import
+        from ._across_ranks import across_ranks  # only now: DTensor is slow to import
 
         return across_ranks(decompose, **arguments)
     stopping, bar = stopping_rule(max_iter, tol, target_error), Bar(progress, "error")

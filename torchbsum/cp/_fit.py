@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core._arrays import as_device
-from ..core._files import check_writable
+from .._boundary._arrays import as_device
+from .._boundary._files import check_writable
+from .._boundary._stored import Format, moved
+from .._tensor._factors import khatri_rao
 from ..core._result import Outcome
-from ..core._stored import Format, moved
-from ._data._factors import khatri_rao
 
 FORMAT = Format("torchbsum CP fit", 1)
 

@@ -2,8 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from ..core import _arguments
-from ._data._interface import Workload
+from .._boundary import _arguments
+from .._tensor._interface import Workload
 
 
 class Method(NamedTuple):

@@ -7,17 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core import _arguments
+from .._boundary import _arguments
+from .._boundary._precision import without_autocast
+from .._tensor._factors import Factors
+from .._tensor._interface import Equations
+from .._tensor._memory import budget, parse_limit, survey
+from .._tensor._open import open_data
+from .._tensor._range import check_cast
 from ..core._batch import shaped
-from ..core._precision import without_autocast
 from ..core._problem import Problem
 from ._bound import FactorBound
 from ._damping import Damping, curvature
-from ._data._factors import Factors
-from ._data._interface import Equations
-from ._data._open import open_data
-from ._data._range import check_cast
-from ._memory import budget, parse_limit, survey
 from ._methods import method_named
 from ._modes import parse_modes
 from ._starts import draw_starts, parse_init

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ..core import _arguments
-from ._data._interface import Data
+from .._boundary import _arguments
+from .._tensor._interface import Data
 
 FAR = 1e15  # beyond any bound that is meant as one, and its square is finite in single precision
 

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._tensor._interface import Equations
 from ..core._batch import choose
 from ..prox import GroupLasso, L1Ball, L2Ball, Prox, Simplex
-from ._data._interface import Equations
 
 ADMM_STEPS = 10
 # On CUDA, batched triangular solves have gone silently wrong from 524,281 right-hand sides on

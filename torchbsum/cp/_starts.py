@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core import _arguments
-from ..core._arrays import as_tensor
-from ._data._interface import Data
+from .._boundary import _arguments
+from .._boundary._arrays import as_tensor
+from .._tensor._interface import Data
 from ._modes import Modes
 
 # Up to this many rows a Gram matrix costs no more than iterating on a sketch of it.

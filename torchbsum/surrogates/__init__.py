@@ -1,6 +1,6 @@
 """Bounds that suit many problems. For a block form, give one to each of several groups."""
 
-from ..core._forward_backward import ForwardBackward
+from ..core._closure._forward_backward import ForwardBackward
 from ._cccp import CCCP
 from ._em import EM
 from ._newton import Newton

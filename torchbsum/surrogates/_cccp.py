@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core import _arguments
+from .._boundary import _arguments
 from ..core._batch import Values, inner, subtract
-from ..core._block import Block
+from ..core._closure._block import Block
 from ..core._surrogate import Surrogate
 
 

@@ -5,9 +5,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..core import _arguments
+from .._boundary import _arguments
 from ..core._batch import Values
-from ..core._block import Block
+from ..core._closure._block import Block
 from ..core._inner._flat import Flat, apply, dot, norm
 from ..core._inner._krylov import explore
 from ..core._inner._solve import solve

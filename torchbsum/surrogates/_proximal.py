@@ -7,10 +7,10 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..core import _arguments
+from .._boundary import _arguments
 from ..core._batch import Values, advance, inner, subtract
-from ..core._block import Block
-from ..core._coefficient import Coefficient
+from ..core._closure._block import Block
+from ..core._closure._coefficient import Coefficient
 from ..core._surrogate import Surrogate
 
 

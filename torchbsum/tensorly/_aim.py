@@ -10,7 +10,7 @@ from collections.abc import Collection, Mapping
 import torch
 from torch import Tensor
 
-from ..cp._data._factors import khatri_rao
+from .._tensor._factors import khatri_rao
 from ..prox import L1Ball, Prox, Simplex
 from ._given import Given
 from ._prox import Normalized, NormalizedSparsity

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ..core import _arguments
+from .._boundary import _arguments
 from ._constraints import constraints_of
 from ._estimator import Estimator
 from ._fit import fit

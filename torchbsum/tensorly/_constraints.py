@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ..core._arguments import real
+from .._boundary._arguments import real
 from ..prox import L1, GroupLasso, L1Ball, NonNegative, Prox, Simplex, SquaredL2
 from ..prox._arguments import non_negative
 from ._given import Given

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core import _arguments
-from ..core._precision import without_autocast
+from .._boundary import _arguments
+from .._boundary._precision import without_autocast
 from ..core._result import asks_to_stop
 from ..cp import Model
 from ..cp._methods import METHODS

@@ -9,10 +9,10 @@ import torch
 from tensorly.cp_tensor import CPTensor
 from torch import Tensor
 
-from ..core._arrays import as_device, as_tensor
-from ..cp._data._entries import is_sparse
-from ..cp._data._open import _open_mask
-from ..cp._data._range import dtype_for, squares, working_dtype
+from .._boundary._arrays import as_device, as_tensor
+from .._tensor._entries import is_sparse
+from .._tensor._open import _open_mask
+from .._tensor._range import dtype_for, squares, working_dtype
 
 
 class Given:

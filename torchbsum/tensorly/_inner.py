@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import torch
 
+from .._boundary._precision import without_autocast
 from ..core._batch import Values
-from ..core._block import Block
-from ..core._precision import without_autocast
+from ..core._closure._block import Block
 from ..cp import Model, _solvers
 from ..cp._bound import FactorBound
 from ..prox import SquaredL2

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ..core import _arguments
+from .._boundary import _arguments
 from ..prox import L1, NonNegative, Prox
 from . import _options
 from ._estimator import Estimator

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..core import _arguments
+from .._boundary import _arguments
 
 Random = np.random.RandomState | np.random.Generator
 

@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._boundary._precision import without_autocast
+from .._tensor._factors import khatri_rao
+from .._tensor._interface import Equations
 from ..core._batch import Values
-from ..core._block import Block
-from ..core._precision import without_autocast
+from ..core._closure._block import Block
 from ..core._surrogate import Surrogate
 from ..cp import Model
-from ..cp._data._factors import khatri_rao
-from ..cp._data._interface import Equations
 from ._given import Given
 from ._prox import HardSparsity
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import _arguments
+from .._boundary import _arguments
 from ..prox import SquaredL2
 from . import _options
 from ._estimator import Estimator

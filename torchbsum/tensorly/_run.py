@@ -7,12 +7,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..core._driver import Run
-from ..core._ledger import CONVERGED, INTERRUPTED, MAX_ITER, NON_FINITE, STOPPED
-from ..core._point import Point
-from ..core._progress import Bar
+from .._boundary._warnings import warn
+from ..core._closure._problem import Point
 from ..core._result import Progress, Result
-from ..core._warnings import warn
+from ..core._run._ledger import CONVERGED, INTERRUPTED, MAX_ITER, NON_FINITE, STOPPED
+from ..core._run._loop import Run
+from ..core._run._progress import Bar
 from ..cp import Model
 from ..cp._decompose import run_of
 from ..cp._methods import METHODS, Method

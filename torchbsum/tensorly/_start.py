@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core import _arguments
-from ..core._arrays import as_tensor
-from ..cp._data._range import double
+from .._boundary import _arguments
+from .._boundary._arrays import as_tensor
+from .._tensor._range import double
 from ..prox import Prox, SquaredL2
 from ._given import Given
 from ._options import Random

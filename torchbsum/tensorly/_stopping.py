@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core import _arguments
-from ..core._ledger import Ledger, Reading, Stopping
+from .._boundary import _arguments
+from ..core._run._ledger import Ledger, Reading, Stopping
 
 
 class ErrorChange(Stopping):

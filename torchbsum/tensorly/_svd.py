@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core import _arguments
-from ..core._arrays import as_tensor
+from .._boundary import _arguments
+from .._boundary._arrays import as_tensor
 from ._given import Given
 from ._options import Random
 

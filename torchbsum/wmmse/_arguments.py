@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core._arrays import as_device, as_tensor
+from .._boundary._arrays import as_device, as_tensor
 from ._layout import Layout
 from ._network import COMPLEX, REAL, Network
 

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core import _arguments as scalars
-from ..core._arrays import as_device
+from .._boundary import _arguments as scalars
+from .._boundary._arrays import as_device
 from ._arguments import attached
 
 

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn import Parameter
 
-from ..core import _arguments as scalars
+from .._boundary import _arguments as scalars
 from ..core._batch import Values
-from ..core._block import Block
+from ..core._closure._block import Block
 from ..core._problem import Problem
 from ..core._surrogate import Surrogate
 from . import _arguments, _starts

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..core import _arguments as scalars
-from ..core._driver import Callback, Run
-from ..core._ledger import DEFAULT_TOL, INTERRUPTED, NON_FINITE, Stopping
+from .._boundary import _arguments as scalars
+from .._boundary._warnings import warn
 from ..core._optimizer import BlockOptimizer
-from ..core._progress import Bar
 from ..core._result import Progress
-from ..core._warnings import warn
+from ..core._run._ledger import DEFAULT_TOL, INTERRUPTED, NON_FINITE, Stopping
+from ..core._run._loop import Callback, Run
+from ..core._run._progress import Bar
 from ._annealing import anneal
 from ._model import Model
 from ._row_space import RowSpaceModel

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._batch import Values, choose, finite
-from .._block import Block
+from .._closure._block import Block
 from .._inner._flat import Flat, apply, norm, unit
 from .._inner._krylov import explore
 from .._surrogate import Surrogate

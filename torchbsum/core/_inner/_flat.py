@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._batch import Values
-from .._block import Block
+from .._closure._block import Block
 
 
 class Flat:

@@ -3,7 +3,7 @@
 import torch
 
 from .._batch import Values
-from .._block import Block
+from .._closure._block import Block
 from ._lbfgs import lbfgs
 from ._splitting import accelerated
 from ._subproblem import Smooth, Subproblem

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._batch import Values, choose
-from .._block import Block
+from .._closure._block import Block
 from ._flat import Flat, norm
 
 Smooth = Callable[[Values], tuple[Tensor, Values]]

@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core._driver import Run
-from ...core._ledger import RUNNING, STOPPED, Reading
-from ...core._members import waves
+from ..._boundary._stored import checksum
 from ...core._result import Result
-from ...core._stored import checksum
+from ...core._run._ledger import RUNNING, STOPPED, Reading
+from ...core._run._loop import Run
+from ...core._run._members import waves
+from ...core._run._team import Team
 from .._checkpoint import _Run as CheckpointedRun
-from ._team import Team
 
 
 class TeamRun(Run):

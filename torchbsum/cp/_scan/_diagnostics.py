@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..._tensor._dense import Dense
+from ..._tensor._factors import Factors, khatri_rao
+from ..._tensor._interface import Data, Workload
+from ..._tensor._range import double
 from ...core._problem import Memo
-from .._data._dense import Dense
-from .._data._factors import Factors, khatri_rao
-from .._data._interface import Data, Workload
-from .._data._range import double
 from .._fit import Fit
 from ._assignment import best_assignment
 

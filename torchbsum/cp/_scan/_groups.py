@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._data._interface import Data, Workload
-from .._data._sparse import Sparse
+from ..._tensor._interface import Data, Workload
+from ..._tensor._sparse import Sparse
 from .._fit import Fit
 from .._model import Model
 from .._modes import Modes

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._data._dense import Dense
-from .._data._interface import Data
-from .._data._range import double
+from ..._tensor._dense import Dense
+from ..._tensor._interface import Data
+from ..._tensor._range import double
 from .._fit import Fit
 
 

@@ -6,16 +6,16 @@ from typing import Any
 
 from torch import Tensor
 
-from ...core import _arguments
-from ...core._ledger import INTERRUPTED, Stopping
-from ...core._progress import Bar
+from ..._boundary import _arguments
+from ..._tensor._interface import Data, Workload
+from ..._tensor._memory import budget, parse_limit, survey
+from ..._tensor._open import open_data
+from ...core._run._ledger import INTERRUPTED, Stopping
+from ...core._run._progress import Bar
 from .._checkpoint import Checkpoint
 from .._collect import best_of, collect
-from .._data._interface import Data, Workload
-from .._data._open import open_data
 from .._decompose import run_of
 from .._fit import Fit
-from .._memory import budget, parse_limit, survey
 from .._methods import method_named
 from .._model import Model
 from .._modes import parse_modes

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._data._dense import Dense
-from .._data._interface import Data, Workload
-from .._data._range import double
+from ..._tensor._dense import Dense
+from ..._tensor._interface import Data, Workload
+from ..._tensor._range import double
 from .._fit import Fit
 from .._modes import Modes
 from .._normal_form import normal_form

@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...core import _arguments
-from ...core._files import as_path, check_writable
-from ...core._precision import without_autocast
-from ...core._progress import Bar
-from ...core._warnings import warn
+from ..._boundary import _arguments
+from ..._boundary._files import as_path, check_writable
+from ..._boundary._precision import without_autocast
+from ..._boundary._warnings import warn
+from ...core._run._progress import Bar
 from .._collect import DEGENERATE_RATIO, cancellation
 from .._decompose import stopping_rule
 from .._fit import Fit

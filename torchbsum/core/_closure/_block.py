@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._arrays import as_tensor
-from ._batch import Values
-from ._point import Point, per_member
+from ..._boundary._arrays import as_tensor
+from .._batch import Values
+from ._problem import Point, per_member
 
 Memory = dict[str, Tensor]
 """What an optimizer carries between steps. Every tensor leads with the batch axes, and none is

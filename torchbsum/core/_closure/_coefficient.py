@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _arguments
-from ._arrays import as_tensor
+from ..._boundary import _arguments
+from ..._boundary._arrays import as_tensor
 from ._block import Block
 
 

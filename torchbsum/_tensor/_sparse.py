@@ -9,20 +9,20 @@ from operator import add, mul
 import torch
 from torch import Tensor
 
-from ...core._stored import checksum
+from .._boundary._stored import checksum
+from ._double_double import DoubleDouble
 from ._entries import Entries
 from ._factors import Factors
 from ._fibres import Fibres
 from ._interface import Data, Equations, Workload
 from ._range import double, dtype_for, is_in_range, squares, working_dtype
 from ._residual import Complete
-from ._twofold import Twofold
 
 # The products of one piece should stay in a CPU's cache, and be enough to occupy a GPU.
 CPU_PIECE_BYTES = 2**20
 GPU_PIECE_BYTES = 2**27
 MIN_PIECE_BYTES = 2**15
-COPIES_PER_PIECE = 16  # the temporaries of a product in twofold precision
+COPIES_PER_PIECE = 16  # the temporaries of a product in double-double precision
 SORTING_BYTES = 48  # for each entry: keys and positions, before, during and after a sort
 INDEXING = 8  # finding an entry's rows costs about as much as multiplying this many columns
 
@@ -130,11 +130,11 @@ class Sparse(Complete):
         """The absent entries are too many to subtract one by one. So this too is an expansion,
         Re⟨x, x − 2x̂⟩ + ‖x̂‖², but in twice double precision.
         """
-        of = Twofold.of
+        of = DoubleDouble.of
         columns = [factor[:, 0].permute(2, 1, 0) for factor in factors]  # (R, I, S)
         row_bytes = columns[0][:, 0].nbytes
 
-        def gram(factor: Tensor) -> Twofold:
+        def gram(factor: Tensor) -> DoubleDouble:
             blocks = factor.transpose(0, 1).split(self._step(len(factor) * row_bytes))
             return reduce(add, ((of(b.conj()[:, None]) * of(b[:, :, None])).sum() for b in blocks))
 
@@ -145,7 +145,7 @@ class Sparse(Complete):
             parts = zip(columns, indices, strict=True)
             rows = (of(c.index_select(1, index[start : start + step])) for c, index in parts)
             model = reduce(mul, rows).sum()
-            difference = of(x) + Twofold(-2 * model.high, -2 * model.low)
+            difference = of(x) + DoubleDouble(-2 * model.high, -2 * model.low)
             total = total + (difference * of(x.conj())).sum().real
         return total.rounded().clamp(min=0)[:, None]
 

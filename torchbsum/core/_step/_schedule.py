@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from . import _arguments
-from ._surrogate import Surrogate
+from ..._boundary import _arguments
+from .._surrogate import Surrogate
 
 
 class Entry(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from . import _arguments
+from ..._boundary import _arguments
 
 QUIET_SECONDS = 2.0  # a run shorter than this is over before a bar would help
 

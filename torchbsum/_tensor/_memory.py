@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ._data._dense import Dense
-from ._data._interface import Data, Workload
+from ._dense import Dense
+from ._interface import Data, Workload
 
 # A fit plans with this share of its limit, and leaves the rest to the allocator's waste.
 PLANNED_SHARE = 0.8

@@ -10,13 +10,13 @@ from typing import Self, TypeVar
 import torch
 from torch import Tensor
 
-from .._data._dense import Dense
-from .._data._factors import Factors
-from .._data._interface import Data, Equations, Workload
-from .._data._masked import Masked
-from .._data._range import double
-from .._data._slabs import Slabs
-from ._team import Team
+from ..core._run._team import Team
+from ._dense import Dense
+from ._factors import Factors
+from ._interface import Data, Equations, Workload
+from ._masked import Masked
+from ._range import double
+from ._slabs import Slabs
 
 T = TypeVar("T")
 

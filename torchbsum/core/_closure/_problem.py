@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ._batch import Values, choose
+from .._batch import Values, choose
+from .._problem import Contents, Problem
 from ._draws import Draws
 from ._graph import KeepGraph
-from ._problem import Contents, Problem
 
 Closure = Callable[[], Any]
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from . import _arguments
+from ..._boundary import _arguments
 
 STATUS = ("running", "converged", "max_iter", "non_finite", "interrupted", "stopped")
 RUNNING, CONVERGED, MAX_ITER, NON_FINITE, INTERRUPTED, STOPPED = range(len(STATUS))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...core._batch import shaped
+from ..core._batch import shaped
 from ._factors import Factors
 
 

@@ -7,13 +7,13 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ._batch import Values, advance, inner, subtract
+from .._batch import Values, advance, inner, subtract
+from .._inner._flat import norm
+from .._inner._splitting import MARGIN, MAX_GROWTH, backtrack
+from .._inner._subproblem import Subproblem
+from .._surrogate import Surrogate
 from ._block import Block
 from ._coefficient import Coefficient
-from ._inner._flat import norm
-from ._inner._splitting import MARGIN, MAX_GROWTH, backtrack
-from ._inner._subproblem import Subproblem
-from ._surrogate import Surrogate
 
 # A remembered step that is this many times too short would pass for convergence, and is dropped.
 STALE = 1e3

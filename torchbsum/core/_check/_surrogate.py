@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import torch
 
-from .. import _arguments
-from .._block import Block
+from ..._boundary import _arguments
+from .._closure._block import Block
+from .._closure._problem import Closure, Point
 from .._optimizer import BlockOptimizer
-from .._point import Closure, Point
 from .._surrogate import Surrogate
 from . import _conditions
 from ._probe import Probe

@@ -7,8 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import _arguments
-from ._batch import choose
+from ..._boundary import _arguments
+from .._batch import choose
+from .._closure._problem import Closure
+from .._optimizer import BlockOptimizer
+from .._result import Progress, Result, asks_to_stop
 from ._ledger import (
     DEFAULT_TOL,
     INTERRUPTED,
@@ -21,10 +24,7 @@ from ._ledger import (
     Stopping,
 )
 from ._members import Index, Members, Select, take, waves
-from ._optimizer import BlockOptimizer
-from ._point import Closure
 from ._progress import Bar
-from ._result import Progress, Result, asks_to_stop
 
 Callback = Callable[[Progress], Any]
 

@@ -2,8 +2,8 @@
 
 import torch
 
-from ._batch import Values, advance, choose, inner, subtract
-from ._block import Block
+from .._batch import Values, advance, choose, inner, subtract
+from .._closure._block import Block
 
 SUFFICIENT_DECREASE = 1e-4  # Armijo's σ; the textbook value accepts a full Newton step
 MAX_HALVINGS = 200  # a backstop: the search ends once the decrease sought is lost in rounding

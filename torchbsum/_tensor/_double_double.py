@@ -9,36 +9,36 @@ SPLITTER = 2.0**27 + 1  # cuts a double into two halves whose products are exact
 
 
 @dataclass(frozen=True)
-class Twofold:
+class DoubleDouble:
     """`high + low`, real or complex. Results are accurate to eps² times their terms' sizes."""
 
     high: Tensor
     low: Tensor
 
     @classmethod
-    def of(cls, x: Tensor) -> "Twofold":
+    def of(cls, x: Tensor) -> "DoubleDouble":
         return cls(x, torch.zeros_like(x))
 
-    def __add__(self, other: "Twofold") -> "Twofold":
+    def __add__(self, other: "DoubleDouble") -> "DoubleDouble":
         high = self.high + other.high
         taken = high - self.high
         lost = (self.high - (high - taken)) + (other.high - taken)
-        return Twofold(high, lost + (self.low + other.low))
+        return DoubleDouble(high, lost + (self.low + other.low))
 
-    def __mul__(self, other: "Twofold") -> "Twofold":
+    def __mul__(self, other: "DoubleDouble") -> "DoubleDouble":
         if other.high.is_complex():
-            turned = Twofold(self.high * 1j, self.low * 1j)
-            return self * other.real + turned * Twofold(other.high.imag, other.low.imag)
+            turned = DoubleDouble(self.high * 1j, self.low * 1j)
+            return self * other.real + turned * DoubleDouble(other.high.imag, other.low.imag)
         high = self.high * other.high
         (a, b), (c, d) = _halves(self.high), _halves(other.high)
         lost = a * c - high + a * d + b * c + b * d
-        return Twofold(high, lost + (self.high * other.low + self.low * other.high))
+        return DoubleDouble(high, lost + (self.high * other.low + self.low * other.high))
 
     @property
-    def real(self) -> "Twofold":
-        return Twofold(self.high.real, self.low.real)
+    def real(self) -> "DoubleDouble":
+        return DoubleDouble(self.high.real, self.low.real)
 
-    def sum(self) -> "Twofold":
+    def sum(self) -> "DoubleDouble":
         """Over the first axis, by pairs."""
         x = self
         while (count := len(x.high)) > 1:
@@ -46,8 +46,8 @@ class Twofold:
                 torch.cat([t, torch.zeros_like(t[:1])]) if count % 2 else t for t in (x.high, x.low)
             ]
             first, second = zip(*(part.chunk(2) for part in parts), strict=True)
-            x = Twofold(*first) + Twofold(*second)
-        return Twofold(x.high[0], x.low[0])
+            x = DoubleDouble(*first) + DoubleDouble(*second)
+        return DoubleDouble(x.high[0], x.low[0])
 
     def rounded(self) -> Tensor:
         return self.high + self.low

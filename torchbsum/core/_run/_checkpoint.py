@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._block import Memory
-from ._driver import Run
+from ..._boundary._stored import moved
+from .._closure._block import Memory
+from .._result import Result
 from ._ledger import MAX_ITER, RUNNING
+from ._loop import Run
 from ._members import Index, take, waves
-from ._result import Result
-from ._stored import moved
 
 # The pause between saves is the run's age, within these bounds: a short run has something to
 # resume at once, and a long one loses at most a minute.

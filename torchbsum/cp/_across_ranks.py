@@ -11,16 +11,16 @@ from typing import Any
 from torch import Tensor
 from torch.distributed.tensor import DTensor, Replicate, Shard
 
-from ...core._driver import Run
-from ...core._files import as_path
-from .._checkpoint import Checkpoint, _label
-from .._data._dense import Dense
-from .._data._open import Share, _check_shape, _open_mask, open_data
-from .._fit import Fit
-from .._model import Model
-from ._lockstep import CheckpointedShardedRun, ReplicatedRun, ShardedRun
-from ._sharded import Sharded
-from ._team import Team
+from .._boundary._files import as_path
+from .._tensor._dense import Dense
+from .._tensor._open import Share, _check_shape, _open_mask, open_data
+from .._tensor._sharded import Sharded
+from ..core._run._loop import Run
+from ..core._run._team import Team
+from ._checkpoint import Checkpoint, _label
+from ._distributed._lockstep import CheckpointedShardedRun, ReplicatedRun, ShardedRun
+from ._fit import Fit
+from ._model import Model
 
 # The arguments in which ranks may differ. Of `mask` and `checkpoint`, all have one or none has.
 LOCAL = ("device", "memory_limit", "progress", "callback", "mask", "checkpoint")

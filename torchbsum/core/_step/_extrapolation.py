@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import torch
 
-from ._batch import choose, mix
-from ._block import Memory
-from ._point import Point
+from .._batch import choose, mix
+from .._closure._block import Memory
+from .._closure._problem import Point
 
 # Chosen for the fewest sweeps over eleven CP problems: real, collinear, noisy and over-factored.
 FIRST_WEIGHT = 0.3

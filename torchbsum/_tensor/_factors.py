@@ -7,7 +7,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from ...core._problem import Memo
+from ..core._problem import Memo
 
 T = TypeVar("T")
 

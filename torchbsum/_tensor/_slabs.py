@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core._arrays import Array, as_tensor
-from ...core._stored import checksum
+from .._boundary._arrays import Array, as_tensor
+from .._boundary._stored import checksum
 
 Box = tuple[slice, ...]
 

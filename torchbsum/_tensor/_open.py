@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core import _arguments
-from ...core._arrays import Array, as_array, as_device, as_tensor
+from .._boundary import _arguments
+from .._boundary._arrays import Array, as_array, as_device, as_tensor
 from ._dense import Dense
 from ._entries import entries_of, is_sparse
 from ._interface import Data

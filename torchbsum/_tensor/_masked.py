@@ -8,7 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ...core._warnings import warn
+from .._boundary._warnings import warn
 from ._dense import Dense
 from ._factors import Factors
 from ._interface import Data, Equations, Workload

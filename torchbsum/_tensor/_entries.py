@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...core._arrays import as_tensor
+from .._boundary._arrays import as_tensor
 
 SPARSE_LAYOUTS = (
     torch.sparse_coo,

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ._batch import Values, choose, finite
-from ._block import Block
+from .._batch import Values, choose, finite
+from .._closure._block import Block
+from .._closure._problem import Choice
+from .._surrogate import Surrogate
 from ._extrapolation import WEIGHT
-from ._point import Choice
-from ._steps import armijo, relax
-from ._surrogate import Surrogate
+from ._lengths import armijo, relax
 
 Update = tuple[Block, Surrogate]
 

@@ -1,0 +1,1 @@
+"""The adapter through which users' closures and surrogates meet live parameters."""

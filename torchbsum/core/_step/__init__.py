@@ -1,0 +1,1 @@
+"""One step, on the device: which blocks move, and how far."""
