@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from . import cp, prox, surrogates, wmmse
     from .core._check._surrogate import check_surrogate
+    from .core._minimize import minimize
     from .core._optimizer import BlockOptimizer
-    from .core._run._loop import minimize
     from .core._surrogate import Surrogate
 
 __all__ = [
@@ -26,7 +26,7 @@ _HOMES = {
     "BlockOptimizer": ".core._optimizer",
     "Surrogate": ".core._surrogate",
     "check_surrogate": ".core._check._surrogate",
-    "minimize": ".core._run._loop",
+    "minimize": ".core._minimize",
 }
 
 

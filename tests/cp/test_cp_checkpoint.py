@@ -16,9 +16,9 @@ import pytest
 import torch
 from support.textbook_cp import low_rank, random_factors
 
-from torchbsum import BlockOptimizer, cp, prox
+from torchbsum import cp, prox
 from torchbsum.core._run import _checkpoint
-from torchbsum.core._run._members import Members
+from torchbsum.core._run._members import Wave
 from torchbsum.cp import _starts
 
 SHAPE = (9, 8, 7)
@@ -134,7 +134,7 @@ def test_without_a_seed_the_starts_come_from_the_file(path, device):
 
 @pytest.mark.parametrize(
     ("owner", "name", "call"),
-    [(torch, "cholesky_solve", 11), (Members, "hold", 2), (Members, "ids", 3), (os, "replace", 1)],
+    [(torch, "cholesky_solve", 11), (Wave, "part", 2), (Wave, "ids", 2), (os, "replace", 1)],
 )
 def test_ctrl_c_anywhere_saves_the_last_whole_step(owner, name, call, path, monkeypatch, device):
     options = {"n_starts": 6, "seed": 0, "tol": 1e-2, "device": device}
@@ -206,7 +206,7 @@ def test_saves_come_early_and_then_once_a_minute(path, monkeypatch, device):
 def test_a_finished_run_is_returned_without_work(max_iter, path, monkeypatch, device):
     options = {"n_starts": 3, "init": "svd", "max_iter": max_iter, "device": device}
     first = cp.decompose(X, 3, checkpoint=path, **options)
-    for owner, name in [(BlockOptimizer, "step"), (_starts, "_singular_vectors"), (os, "replace")]:
+    for owner, name in [(torch, "cholesky_solve"), (_starts, "_singular_vectors"), (os, "replace")]:
         monkeypatch.setattr(owner, name, None)
     assert_identical(cp.decompose(X, 3, checkpoint=str(path), **options), first)
 

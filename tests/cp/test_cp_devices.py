@@ -3,13 +3,14 @@
 import numpy as np
 import pytest
 import torch
-from support.probes import Operations, fake_device
+from support.probes import Operations, exact_step, fake_device
 from support.textbook_cp import host, low_rank, random_factors
 
 from torchbsum import BlockOptimizer, cp, prox
-from torchbsum.core._result import Result
+from torchbsum.core._run._loop import Finished
 from torchbsum.cp._collect import cancellation, collect
 from torchbsum.cp._methods import METHODS
+from torchbsum.cp._scaling import scaled_to_data
 from torchbsum.cp._starts import draw_starts, parse_init
 
 SHAPE = (9, 8, 7)
@@ -44,8 +45,8 @@ def arguments(options, **more):
     return {"x": X, "rank": 3, "seed": 0, **options, **more}
 
 
-def optimizer(model):
-    method = model._method
+def optimizer(model, options):
+    method = METHODS[options.get("method", "accelerated")]
     return BlockOptimizer(
         model.blocks(),
         rule=method.rule,
@@ -77,10 +78,9 @@ def run(steps, options, **more):
 def test_steps_gradients_and_state_mix_no_devices_and_read_nothing(options):
     model = cp.Model(**arguments(options, n_starts=2))
     with fake_device():
-        opt = optimizer(model.to("meta"))
+        opt = optimizer(model.to("meta"), options)
         losses = [opt.step(model.loss) for _ in range(2)]
-        model._sharpen(np.ones(losses[0].shape, dtype=bool))
-        losses.append(opt.step(model.loss))
+        losses.append(exact_step(model, np.ones(losses[0].shape, dtype=bool))())
         model.loss().sum().backward()
     state = [*model.state_dict().values(), *opt.state_dict()["bsum"]["memory"].values()]
     assert all(x.is_meta for x in (*losses, *state, model.factors[0].grad))
@@ -90,16 +90,19 @@ def test_steps_gradients_and_state_mix_no_devices_and_read_nothing(options):
 def test_starts_and_results_mix_no_devices(options):
     given = arguments(options)
     model = cp.Model(**given, n_starts=2)
-    init = parse_init(given.get("init", "random"), 2, model._whole, model._batch, 3, model._modes)
-    with fake_device():
-        model.to("meta")
+    problem = model._holder.whole
+    init = parse_init(given.get("init", "random"), 2, problem.data, 3, problem.modes)
+    with fake_device(), torch.no_grad():
+        problem = model.to("meta")._holder.whole
         init = init._replace(given=[f if f is None else f.to("meta") for f in init.given])
-        drawn = draw_starts(init, model._whole, 3, model._modes, np.random.default_rng(0))
-        model._rescale()
-        members = model.factors[0].shape[:-2]
+        drawn = draw_starts(init, problem.data, 3, problem.modes, np.random.default_rng(0))
+        drawn = scaled_to_data(problem, drawn, 1)
+        members = drawn[0].shape[:-2]
         counts = torch.zeros(members, dtype=torch.int64, device="meta")
         history = torch.zeros(*members, 4, device="meta")
-        fits, objective = collect(model, Result(history, counts, counts, history[..., 0]))
+        fits, objective = collect(
+            problem, Finished(drawn, history[..., 0], history, counts, counts)
+        )
         outputs = [objective, fits.error, fits.to_tensor(), cancellation(fits)]
     assert all(x.is_meta for x in (*drawn, *outputs))
 
@@ -156,9 +159,11 @@ def test_to_moves_the_data_with_the_factors(name, device):
     model = cp.Model(**arguments(VARIANTS[name], n_starts=2))
     expected = cp.Model(**arguments(VARIANTS[name], n_starts=2))
     for dtype in (torch.float32, torch.float64):
-        loss = optimizer(model.to(device, dtype)).step(model.loss)
+        loss = optimizer(model.to(device, dtype), VARIANTS[name]).step(model.loss)
         assert (loss.dtype, loss.device.type) == (dtype, device.type)
-        np.testing.assert_allclose(host(loss), optimizer(expected).step(expected.loss), rtol=1e-3)
+        np.testing.assert_allclose(
+            host(loss), optimizer(expected, VARIANTS[name]).step(expected.loss), rtol=1e-3
+        )
 
 
 def test_to_moves_sparse_data_and_refuses_a_precision_that_cannot_work(device):

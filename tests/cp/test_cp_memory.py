@@ -13,7 +13,7 @@ from torchbsum._tensor._memory import parse_limit
 from torchbsum._tensor._plan import Plan, _passes, plan
 from torchbsum._tensor._slabs import Slabs
 from torchbsum._tensor._tree import Tree
-from torchbsum.core._problem import Memo
+from torchbsum.core._iterate import Iterate
 
 
 @pytest.mark.parametrize("tensors", [1, 2])
@@ -23,10 +23,11 @@ def test_every_possible_pass_gives_the_mttkrp(shape, slab, tensors, device):
     xs = np.stack([low_rank(shape, 3, seed, is_complex=True) for seed in range(tensors)])
     starts = random_factors(shape, 2, is_complex=True, starts=(2, tensors))
     slabs = Slabs(torch.tensor(xs, device=device), torch.complex128, device)
-    factors = Factors([torch.tensor(f, device=device) for f in starts], Memo(), tensors)
+    values = [torch.tensor(f, device=device) for f in starts]
     for candidate in _passes(xs.shape, slab, 4, 10**9):
         for axis in candidate.outer + candidate.inner:
             mode = axis - 1
+            factors = Factors(Iterate(values), values, tensors)
             tree = Tree("x", slabs, range(len(shape)), Plan(({axis: candidate},), 0.0))
             ours = host(factors.unstack(tree.mttkrp(factors, factors.columns, mode), 2))
             expected = [

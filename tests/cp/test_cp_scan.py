@@ -150,11 +150,11 @@ def test_degenerate_ranks_are_flagged_in_one_warning(device):
 
 
 def test_ctrl_c_returns_the_ranks_begun(monkeypatch):
-    def update(bar, done, *_):
-        if bar.label.startswith("fit rank 2") and done == 2:
+    def update(bar, run):
+        if bar.label.startswith("fit rank 2") and run.step == 2:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(Bar, "update", update)
+    monkeypatch.setattr(Bar, "after_step", update)
     with pytest.warns(UserWarning, match="interrupted"):
         scan = cp.scan_ranks(POSITIVE, [1, 2, 3], constraints=prox.Box(0.1, 9.0), holdout=0.1)
     assert scan.ranks == [1, 2]
@@ -174,7 +174,7 @@ def test_a_checkpointed_scan_resumes_to_the_unbroken_result(tmp_path, device, mo
     options["checkpoint"] = tmp_path / "scan"
     cp.scan_ranks(X, [1, 3], max_iter=5, **options)
     steps = []
-    monkeypatch.setattr(Bar, "update", lambda bar, done, *_: steps.append(done))
+    monkeypatch.setattr(Bar, "after_step", lambda bar, run: steps.append(run.step))
     resumed = cp.scan_ranks(X, [1, 3], max_iter=8, **options)
     assert steps == [6, 7, 8] * 2
     torch.testing.assert_close(resumed[3].starts.factors, unbroken[3].starts.factors)

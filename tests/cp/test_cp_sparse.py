@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
-from support.probes import Operations, fake_device
+from support.probes import Operations, exact_step, fake_device
 from support.textbook_cp import (
     METHODS,
     PAPER_METHODS,
@@ -24,7 +24,7 @@ from torch.utils._pytree import tree_map_only
 from torchbsum import BlockOptimizer, cp, prox
 from torchbsum._tensor import _sparse
 from torchbsum._tensor._factors import Factors
-from torchbsum.core._problem import Memo
+from torchbsum.core._iterate import Iterate
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse .* tensor support is in beta")
 
@@ -225,17 +225,18 @@ def test_the_loss_has_the_dense_gradient(density, is_complex, small_pieces, devi
 def test_a_step_reads_nothing_on_the_host(density, dtype, device):
     model = cp.Model(sparse(scattered((8, 9, 10), density), device).to(dtype), 2, n_starts=2)
     opt = BlockOptimizer(model.blocks(), batch_dims=1, extrapolate=True)
-    model._sharpen(np.array([True, False]))
+    exact = exact_step(model, np.array([True, False]))
     with Operations() as operations:
         opt.step(model.loss)
         opt.step(model.loss)
+        exact()
     assert operations.total and not operations.syncs
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("density", [0.05, 0.6])
 def test_a_step_stays_on_its_device(density, dtype):
-    data = cp.Model(sparse(scattered((8, 9, 10), density), "cpu").to(dtype), 2)._data
+    data = cp.Model(sparse(scattered((8, 9, 10), density), "cpu").to(dtype), 2)._holder.whole.data
     with fake_device():
 
         def elsewhere(x):
@@ -244,8 +245,8 @@ def test_a_step_stays_on_its_device(density, dtype):
         for holder in (*data.fibres.values(), data):
             vars(holder).update(tree_map_only(torch.Tensor, elsewhere, vars(holder)))
         params = [torch.empty(3, rows, 2, dtype=dtype, device="meta") for rows in data.shape]
-        rhs = data.equations(Factors(params, Memo(), 1), 1).rhs
-        residual = data.sharp_residual([p[:, None] for p in params])
+        rhs = data.equations(Factors(Iterate(params), params, 1), 1).rhs
+        residual = data.exact_residual([p[:, None] for p in params])
     assert (rhs.shape, residual.shape) == ((3, 2, 9), (3, 1))
     assert rhs.device.type == residual.device.type == "meta"
 

@@ -75,7 +75,7 @@ def test_completion_from_a_tenth_of_the_entries(device):
 def test_few_holes_are_imputed_and_reach_the_same_point(is_complex, device):
     x = low_rank((16, 15, 14), 6, noise=0.1, is_complex=is_complex)
     mask = np.random.default_rng(0).random(x.shape) > 0.005
-    assert cp.Model(x, 6, mask=mask)._data.holes is not None
+    assert cp.Model(x, 6, mask=mask)._holder.whole.data.holes is not None
     fit = cp.decompose(x, 6, mask=mask, n_starts=2, seed=0, tol=1e-13, device=device)
     assert fit.starts.history.diff().max() < 1e-14
     assert fit.history[-1].item() == pytest.approx(true_error(x, fit, mask))

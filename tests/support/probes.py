@@ -2,8 +2,14 @@
 
 from collections import Counter
 
+import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
+
+from torchbsum.core._iterate import Iterate
+from torchbsum.core._step._method import Method
+from torchbsum.core._step._step import step
+from torchbsum.cp._bound import blocks_of
 
 # Operations that make the host wait for a CUDA device.
 SYNCHRONISING = {
@@ -25,6 +31,14 @@ SYNCHRONISING = {
 def fake_device():
     """Inside this context, tensors on "meta" raise on a host read and on meeting a CPU tensor."""
     return FakeTensorMode(allow_non_fake_inputs=True)
+
+
+def exact_step(model, members):
+    """A function that steps a CP model's problem with the exact loss, as only a run asks for it."""
+    problem = model._holder.whole.with_exact_loss(members)
+    method = Method(blocks_of(problem), problem.preset.rule, extrapolate=problem.preset.extrapolate)
+    at = Iterate(factor.detach() for factor in model.factors)
+    return torch.no_grad()(lambda: step(problem, method, at, {}).objective)
 
 
 class Operations(TorchDispatchMode):

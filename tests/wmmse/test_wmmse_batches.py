@@ -6,7 +6,7 @@ import torch
 from numpy.testing import assert_allclose
 from support.wmmse_cases import both_methods, draw, host, problem, spent
 
-from torchbsum import BlockOptimizer, wmmse
+from torchbsum import wmmse
 
 
 @both_methods
@@ -100,7 +100,7 @@ def test_ctrl_c_while_annealing_returns_the_closed_form_start(monkeypatch, devic
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(BlockOptimizer, "step", interrupt)
+    monkeypatch.setattr(torch, "lerp", interrupt)  # in the second sweep
     channel = draw(device, users=4, cells=1, rx=1, tx=2, batch=2)
     out = wmmse.solve(channel, 1e4, 1)
     assert out.status.tolist() == ["interrupted"] * 2 and out.history.shape == (2, 0)

@@ -7,9 +7,13 @@ from support.probes import Operations, fake_device
 from support.wmmse_cases import both_methods, draw, every_network, problem
 
 from torchbsum import BlockOptimizer, wmmse
-from torchbsum.core._result import Outcome
+from torchbsum.core._iterate import Iterate
+from torchbsum.core._run._loop import Finished
+from torchbsum.core._step._method import Method
+from torchbsum.core._step._step import step
 from torchbsum.wmmse import _arguments
-from torchbsum.wmmse._row_space import RowSpaceModel
+from torchbsum.wmmse._problem import blocks
+from torchbsum.wmmse._setup import set_up
 from torchbsum.wmmse._solution import collect
 
 # The calls that PyTorch documents as neither synchronising nor raising for one bad member (with
@@ -42,14 +46,18 @@ def test_set_up_steps_and_results_mix_no_devices_and_read_nothing(name, start, u
     shape = (len(case["serving"]), case["channel"].shape[-1], max(case["streams"]))
     case |= {"init": np.ones(shape)} if start == "init" else {"method": start}
     with fake_device():
-        model = (wmmse.Model if start == "init" else RowSpaceModel)(**case, n_starts=2, seed=0)
+        model = wmmse.Model(**case, n_starts=2, seed=0)
         opt = BlockOptimizer(model.blocks(), extrapolate=start != "plain", batch_dims=2)
         history = torch.stack([opt.step(model.loss) for _ in range(2)], -1)
+
+        options = {"method": "plain", "init": None, "n_starts": 2, "seed": 0}
+        setup = set_up(**options | case, may_reduce=True)
+        end = step(setup.problem, Method(blocks()), Iterate(setup.values), {})
         counts = torch.zeros(2, 3, dtype=torch.int64, device="meta")
-        out = collect(model, Outcome(history, counts, counts))
-        model._select((torch.tensor([0]), torch.tensor([0, 2])))
+        out = collect(setup, Finished(end.at.values, end.objective, history, counts, counts))
+        part = setup.problem.select((np.array([0]), np.array([0, 2]))).network.channel
     state = [*model.state_dict().values(), *opt.state_dict()["bsum"]["memory"].values()]
-    assert all(x.is_meta for x in (out.precoders, out.sum_rate, *state, *model.buffers()))
+    assert all(x.is_meta for x in (out.precoders, out.sum_rate, part, *state, *model.buffers()))
 
 
 def test_greedy_steps_baselines_and_gradients_mix_no_devices_and_read_nothing(unchecked):

@@ -3,7 +3,7 @@
 import os
 import zipfile
 import zlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -16,11 +16,37 @@ from ._files import as_path, replacing
 HEADER_BYTES = 128  # the kind is an archive's first entry, so it lies within this many bytes
 
 
-class Format(NamedTuple):
-    kind: str
-    version: int
+Record = dict[str, Any]
 
-    def write(self, path: Path, contents: dict[str, Any]) -> None:
+
+class Format(NamedTuple):
+    """A kind of stored record. Its keys are written out by hand, never taken from attributes.
+
+    Attributes:
+        migrations: The first turns a record of version 1 into one of version 2, and so on. To
+            change a format is to add one.
+    """
+
+    kind: str
+    migrations: tuple[Callable[[Record], Record], ...] = ()
+
+    @property
+    def version(self) -> int:
+        return 1 + len(self.migrations)
+
+    def upgraded(self, name: str, record: Record, remedy: str = "upgrade torchbsum") -> Record:
+        """A record of any version so far, as one of the latest."""
+        version = record.get("version")
+        if type(version) is not int or not 1 <= version <= self.version:
+            raise ValueError(
+                f"{name} has format version {version!r}, and this torchbsum reads up to version "
+                f"{self.version}; {remedy}"
+            )
+        for migration in self.migrations[version - 1 :]:
+            record = migration(record)
+        return record
+
+    def write(self, path: Path, contents: Record) -> None:
         record = {"format": self.kind, "version": self.version, **moved(contents, "cpu")}
         checksums = config.patch({"save.compute_crc32": True})  # type: ignore[attr-defined]
         with replacing(path) as file, checksums:
@@ -29,7 +55,7 @@ class Format(NamedTuple):
             except RuntimeError as error:  # closing the archive fails too, and hides the cause
                 raise error.__context__ or error from None
 
-    def read(self, name: str, path: Any, remedy: str) -> dict[str, Any]:
+    def read(self, name: str, path: Any, remedy: str) -> Record:
         """The contents, on the host. Nothing of another kind of file is loaded."""
         with open(as_path(name, path), "rb") as file:
             given = f"{name}={os.fspath(path)!r}"
@@ -43,14 +69,9 @@ class Format(NamedTuple):
                 ) from error
         if record is None:
             raise ValueError(f"{given} is not a {self.kind}; {remedy}")
-        if record.get("version") != self.version:
-            raise ValueError(
-                f"{given} has format version {record.get('version')!r}, and this torchbsum reads "
-                f"version {self.version}; upgrade torchbsum"
-            )
-        return record
+        return self.upgraded(given, record)
 
-    def _load(self, file: BinaryIO) -> dict[str, Any] | None:
+    def _load(self, file: BinaryIO) -> Record | None:
         with zipfile.ZipFile(file) as archive, archive.open(archive.namelist()[0]) as first:
             if self.kind.encode() not in first.read(HEADER_BYTES):
                 return None

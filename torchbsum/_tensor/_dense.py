@@ -9,11 +9,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ._factors import Factors, khatri_rao
-from ._interface import Data, Equations, Workload
-from ._plan import halves, size
+from ._factors import Factors, balanced_cut, halves
+from ._interface import Complete, Equations, UnmarkedHoles, Workload
 from ._range import dtype_for, is_in_range, squares
-from ._residual import Complete
 from ._slabs import COPIES_PER_READ, Box, Slabs, copy_bytes
 from ._tree import Tree, plan_for
 
@@ -25,31 +23,31 @@ class Dense(Complete):
 
     trusted_share = 1e-5  # which leaves 10 digits
 
-    def __init__(self, slabs: Slabs, modes: Sequence[int]) -> None:
+    def __init__(self, slabs: Slabs, modes: Sequence[int], batch: tuple[int, ...] = ()) -> None:
         self.stored = slabs
         self.values = slabs
         """`stored`, or a converted copy where there is room for one."""
         self.modes = tuple(modes)
         self.shape = tuple(slabs.shape[self.axis(mode)] for mode in range(len(modes)))
-        self.tensors, self.dtype, self.device = slabs.shape[0], slabs.dtype, slabs.device
+        self.tensors = slabs.shape[0]
+        self.batch = batch
+        self.given_dtype = self.dtype = slabs.dtype
+        self.device = slabs.device
         self.stored_bytes = math.prod(slabs.shape) * slabs.array.itemsize
 
     def axis(self, mode: int) -> int:
         return self.modes.index(mode) + 1
 
-    def surveyed(self, limit: int) -> Data:
+    def survey(self, limit: int) -> None:
         squared_norm = torch.zeros(self.tensors, dtype=torch.float64, device=self.device)
         for box in self.stored.scan(limit):
             squared_norm[box[0]].add_(squares(self.stored.read(box)))
         if squared_norm.isnan().any():
-            from ._masked import Masked  # which builds on this class
-
-            return Masked(replace(self.stored, nan_is_missing=True), self.modes).surveyed(limit)
+            raise UnmarkedHoles
         if not is_in_range(squared_norm, self.dtype):
             self.dtype = dtype_for(squared_norm, self._largest(limit), self.dtype)
             self.values = self.stored = replace(self.stored, dtype=self.dtype)
         self.squared_norm, self.limit = squared_norm, limit
-        return self
 
     def cost(self, work: Workload) -> float:
         if work.limit < COPIES_PER_READ * copy_bytes(work.limit, self.device):
@@ -73,7 +71,7 @@ class Dense(Complete):
 
     def residual(self, factors: Sequence[Tensor]) -> Tensor:
         small = len(factors[0]) * self.tensors * math.prod(self.shape) <= FEW_ENTRIES
-        return self._exact(factors) if small else super().residual(factors)
+        return self._without_cancellation(factors) if small else super().residual(factors)
 
     def unfolding_gram(self, mode: int, basis: Tensor | None) -> Tensor:
         axis, rows = self.axis(mode), self.shape[mode]
@@ -83,6 +81,10 @@ class Dense(Complete):
             x = self.values.read(box).movedim(axis, 1).flatten(2)
             total[box[0]].baddbmm_(x, x.mH if basis is None else x.mH @ basis[box[0]])
         return total
+
+    def observed(self, box: Box) -> Tensor | None:
+        """1 for each entry of a slab that is observed. None if all are."""
+        return None
 
     def checksum(self) -> int:
         return self.stored.checksum(self.limit, self.modes)
@@ -107,11 +109,11 @@ class Dense(Complete):
             total[some, box[0]].add_((a.conj() * image).real.sum((2, 3)))
         return total
 
-    def _exact(self, factors: Sequence[Tensor]) -> Tensor:
+    def _without_cancellation(self, factors: Sequence[Tensor]) -> Tensor:
         total = factors[0].new_zeros(factors[0].shape[:2], dtype=torch.float64)
         for some, box, x, a, b in self._slab_models(factors, per_entry=1):
             difference = (a.mT @ b).sub_(x)
-            if (observed := self._observed(box)) is not None:
+            if (observed := self.observed(box)) is not None:
                 difference.mul_(observed.view_as(x))
             if difference.is_complex():
                 difference = torch.view_as_real(difference)
@@ -126,25 +128,17 @@ class Dense(Complete):
         There is room beside them for `per_entry` numbers for each start and entry.
         """
         starts, _, _, rank = factors[0].shape
-        columns = {self.axis(mode): factor.mT for mode, factor in enumerate(factors)}
         for box in self.values.scan(self.limit):
             x = self.values.read(box).to(factors[0].dtype)
-            lengths = tuple(x.shape)
-            sides = halves(tuple(range(1, x.ndim)), lengths)
-            left, right = (size(axes, lengths) for axes in sides)
-            x = x.view(-1, left, right)
-            per_start = len(x) * (per_entry * left * right + (left + right) * rank) * x.itemsize
+            cut = 1 + balanced_cut(x.shape[1:])
+            x = x.flatten(cut).flatten(1, cut - 1)
+            tensors, left, right = x.shape
+            per_start = tensors * (per_entry * left * right + (left + right) * rank) * x.itemsize
             step = max(1, copy_bytes(self.limit, self.device) // per_start)
             for first in range(0, starts, step):
                 some = slice(first, first + step)
-                a, b = (
-                    khatri_rao([columns[k][some, box[0], :, box[k]] for k in axes])
-                    for axes in sides
-                )
-                yield some, box, x, a, b
-
-    def _observed(self, box: Box) -> Tensor | None:
-        return None
+                cuts = zip(self.modes, box[1:], strict=True)
+                yield some, box, x, *halves([factors[k][some, box[0], rows] for k, rows in cuts])
 
     def _largest(self, limit: int) -> Tensor:
         largest = torch.zeros(self.tensors, dtype=torch.float64, device=self.device)

@@ -75,7 +75,8 @@ def entries_of(x: Any) -> Entries:
         x = x.tocoo()
         return Entries([as_tensor("x", index) for index in x.coords], as_tensor("x", x.data), shape)
     x = x.detach().to_sparse_coo()
-    indices, values = list(x._indices()), x._values()
+    # torch's public getters would first coalesce, which copies and sorts.
+    indices, values = list(x._indices()), x._values()  # noqa: SLF001
     if x.dense_dim():
         block, *within = where = values.nonzero(as_tuple=True)
         indices, values = [*(index[block] for index in indices), *within], values[where]

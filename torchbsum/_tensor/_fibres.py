@@ -50,12 +50,9 @@ class Fibres:
             self.fibres = (along, starts.to(along.dtype))
         self.rows = shape[mode]
         self.row_of = self.indices.pop(mode)
-        self.step = 0
 
-    def cut(self, step: int) -> None:
-        """Make pieces of at most `step` terms."""
-        if step == self.step:
-            return
+    def cut(self, step: int) -> list[Piece]:
+        """Pieces of at most `step` terms."""
         row_of, count = self.row_of, len(self.row_of)
         firsts = torch.arange(0, count, step, device=row_of.device)
         lows, highs = row_of[firsts].tolist(), row_of[(firsts + step).clamp(max=count) - 1].tolist()
@@ -72,13 +69,13 @@ class Fibres:
             pieces.append(
                 Piece(rows, numbers[: len(own)], starts, indices, self.values[values], fibres)
             )
-        self.pieces, self.step = pieces, step
+        return pieces
 
-    def mttkrp(self, tables: Mapping[int, Tensor]) -> Tensor:
+    def mttkrp(self, pieces: list[Piece], tables: Mapping[int, Tensor]) -> Tensor:
         """(I, W), from the conjugated factors (J, W) of the other modes."""
         along = tables[self.along]
         total = along.new_zeros(self.rows, along.shape[1])
-        for rows, terms, row_starts, indices, values, fibres in self.pieces:
+        for rows, terms, row_starts, indices, values, fibres in pieces:
             values = values.to(along.dtype)
             parts = (tables[mode].index_select(0, index) for mode, index in indices.items())
             product = next(parts) if fibres is None else _segment_sums(along, *fibres, values)

@@ -1,14 +1,17 @@
-"""All that CP asks of its data."""
+"""All that a decomposition asks of its data."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import reduce
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from ..core._batch import shaped
 from ._factors import Factors
+from ._range import double
 
 
 class Workload(NamedTuple):
@@ -47,22 +50,30 @@ class Equations(NamedTuple):
         return shaped(factor, count, rows, rank).mT
 
 
+class UnmarkedHoles(Exception):
+    """A survey has found NaN in a layout that takes every entry as observed."""
+
+
 class Data(ABC):
     """B tensors of one shape."""
 
     shape: tuple[int, ...]
     """The length of each mode."""
     tensors: int
+    batch: tuple[int, ...] = ()
+    """The shape in which the user gave the tensors."""
+    given_dtype: torch.dtype
+    """The precision that the input calls for."""
     dtype: torch.dtype
-    """What the factors are computed in."""
+    """What the factors are computed in, which is higher for data in extreme units."""
     device: torch.device
     stored_bytes: int
     squared_norm: Tensor
     """(B,), in float64, over the observed entries. Known once surveyed."""
 
     @abstractmethod
-    def surveyed(self, limit: int) -> "Data":
-        """Read the values, refuse bad ones, and return the layout and dtype that suit them."""
+    def survey(self, limit: int) -> None:
+        """Read the values, refuse bad ones, and settle on the dtype that suits them."""
 
     @abstractmethod
     def cost(self, work: Workload) -> float:
@@ -71,6 +82,12 @@ class Data(ABC):
     @abstractmethod
     def prepare(self, work: Workload) -> None:
         """Get ready for calls of `equations` with this many members."""
+
+    def prepared(self, work: Workload) -> Self:
+        """A copy that is ready for them. It shares the entries."""
+        data = copy.copy(self)
+        data.prepare(work)
+        return data
 
     @abstractmethod
     def equations(self, factors: Factors, mode: int) -> Equations:
@@ -81,7 +98,7 @@ class Data(ABC):
         """(S, B): ‖x − x̂‖² in float64, of `factors` (S, B, I, R) in double precision."""
 
     @abstractmethod
-    def sharp_residual(self, factors: Sequence[Tensor]) -> Tensor:
+    def exact_residual(self, factors: Sequence[Tensor]) -> Tensor:
         """The same in the precision of `factors`, at its highest cost but without a host read."""
 
     @abstractmethod
@@ -107,3 +124,45 @@ class Data(ABC):
     def observed_rows(self, mode: int) -> Tensor | None:
         """(B, I): which slices have an observed entry. None if all have."""
         return None
+
+
+class Complete(Data):
+    """Data with no entry missing, and the cheapest formula for ‖x − x̂‖² that leaves digits.
+
+    The expansion ‖x‖² − 2 Re⟨x, x̂⟩ + ‖x̂‖² takes one pass for all starts, but it cancels.
+
+    In double precision it resolves any fit in single precision. A close fit in double precision
+    needs the exact residual, which costs far more.
+    """
+
+    trusted_share: float
+    """The expansion is off by eps times its terms, and serves for residuals above this share."""
+
+    def residual(self, factors: Sequence[Tensor]) -> Tensor:
+        residual, terms = self._expansion(factors)
+        cancelled = (residual < self.trusted_share * terms).any(1).nonzero()[:, 0]
+        if len(cancelled):
+            residual[cancelled] = self._without_cancellation(
+                [factor[cancelled] for factor in factors]
+            )
+        return residual
+
+    def exact_residual(self, factors: Sequence[Tensor]) -> Tensor:
+        if factors[0].dtype == double(self.dtype):
+            return self._without_cancellation(factors)
+        return self._expansion(factors)[0]
+
+    @abstractmethod
+    def _overlap(self, factors: Sequence[Tensor]) -> Tensor:
+        """(S, B): Re⟨x, x̂⟩ for factors in double precision."""
+
+    @abstractmethod
+    def _without_cancellation(self, factors: Sequence[Tensor]) -> Tensor:
+        """(S, B): the residual without cancellation."""
+
+    def _expansion(self, factors: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """(S, B): the residual, and the size of its terms."""
+        wide = [factor.to(double(self.dtype)) for factor in factors]
+        gram = reduce(torch.mul, [factor.mH @ factor for factor in wide])
+        residual = self.squared_norm - 2 * self._overlap(wide) + gram.real.sum((2, 3))
+        return residual.clamp(min=0), self.squared_norm + gram.abs().sum((2, 3))

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._boundary._warnings import warn
 from ._dense import Dense
 from ._factors import Factors
-from ._interface import Data, Equations, Workload
+from ._interface import Equations, Workload
 from ._plan import TRAFFIC, Plan
 from ._slabs import Box, copy_bytes
 from ._tree import Tree, plan_for
@@ -37,10 +37,8 @@ class Masked(Dense):
     holes: Tensor | None = None
     """(modes, holes): the positions of the missing entries, if they are imputed."""
 
-    def surveyed(self, limit: int) -> Data:
-        data = super().surveyed(limit)
-        if data is not self:
-            return data
+    def survey(self, limit: int) -> None:
+        super().survey(limit)
         self.indicator = replace(self.stored, indicator=True)
         self.counts = [self.squared_norm.new_zeros(self.tensors, rows) for rows in self.shape]
         for box in self.stored.scan(limit):
@@ -49,17 +47,16 @@ class Masked(Dense):
                 axis = self.axis(mode)
                 others = [k for k in range(1, observed.ndim) if k != axis]
                 count[box[0], box[axis]].add_(observed.sum(others))
-        self._judge_counts(self.counts)
-        return self
+        self.judge_counts(self.counts)
 
     def cost(self, work: Workload) -> float:
-        if self._imputes(work):
+        if self.imputes(work):
             return super().cost(self._beside_holes(work))
         values, mask = self._plans(work)
         return values.cost + mask.cost + (0 if super().cost(work) < math.inf else math.inf)
 
     def prepare(self, work: Workload) -> None:
-        if self._imputes(work):
+        if self.imputes(work):
             super().prepare(self._beside_holes(work))
             self.holes = self._find_holes() if self.holes is None else self.holes
             return
@@ -83,7 +80,7 @@ class Masked(Dense):
                 left, right = (columns.index_select(1, index) for index in self.pairs)
                 return factors.stack(left.conj() * right)
 
-            return factors.remember(("products", other), [other], compute)
+            return factors.at.remember(("products", other), (other,), compute)
 
         rank = factors.rank
         packed = factors.unstack(self.mask_tree.mttkrp(factors, products, mode), len(self.pairs[0]))
@@ -92,9 +89,9 @@ class Masked(Dense):
 
     def residual(self, factors: Sequence[Tensor]) -> Tensor:
         """Entry by entry: the expansion would need every row's Gram matrix."""
-        return self._exact(factors)
+        return self._without_cancellation(factors)
 
-    sharp_residual = residual
+    exact_residual = residual
 
     def depends_on_own_factor(self) -> bool:
         return self.holes is not None
@@ -115,10 +112,10 @@ class Masked(Dense):
         assert self.counts is not None
         return self.counts[mode] > 0
 
-    def _observed(self, box: Box) -> Tensor:
+    def observed(self, box: Box) -> Tensor:
         return self.indicator.read(box)
 
-    def _judge_counts(self, counts: list[Tensor]) -> None:
+    def judge_counts(self, counts: list[Tensor]) -> None:
         observed = counts[0].sum(1)
         if not observed.all():
             which = "x" if self.tensors == 1 else f"tensor {int(observed.argmin())} of x"
@@ -159,7 +156,7 @@ class Masked(Dense):
         )
         return values, mask
 
-    def _imputes(self, work: Workload) -> bool:
+    def imputes(self, work: Workload) -> bool:
         """Decided for one start, so that it does not change as members finish."""
         if self.counts is None or not self.single or self.worst_share > MAX_IMPUTED_SHARE:
             return False

@@ -11,6 +11,7 @@ import torch
 
 from ._dense import Dense
 from ._interface import Data, Workload
+from ._open import surveyed
 
 # A fit plans with this share of its limit, and leaves the rest to the allocator's waste.
 PLANNED_SHARE = 0.8
@@ -95,7 +96,7 @@ class Budget(NamedTuple):
 
 
 def survey(data: Data, whole: Workload, limit: int | None, scratch: int) -> Data:
-    """`data.surveyed`, within the limit. What cannot fit is refused before a long read."""
+    """The data `surveyed` within the limit. What cannot fit is refused before a long read."""
     try:
         room = budget(data, whole, limit, scratch).wave.limit
     except ValueError as refusal:
@@ -105,7 +106,7 @@ def survey(data: Data, whole: Workload, limit: int | None, scratch: int) -> Data
         if data.stored_bytes > QUICK_SURVEY_BYTES:
             raise ValueError(f"{refusal}, unless x turns out to hold NaN") from None
         room = LEAST_ROOM_BYTES
-    return data.surveyed(room)
+    return surveyed(data, room)
 
 
 def budget(data: Data, whole: Workload, limit: int | None, scratch: int = 0) -> Budget:

@@ -1,8 +1,8 @@
-"""From the user's `x` and `mask` to a data layout. No value of `x` is read here."""
+"""From the user's `x` and `mask` to the layout that suits them."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,28 +12,17 @@ from .._boundary import _arguments
 from .._boundary._arrays import Array, as_array, as_device, as_tensor
 from ._dense import Dense
 from ._entries import entries_of, is_sparse
-from ._interface import Data
+from ._interface import Data, UnmarkedHoles
 from ._masked import Masked
 from ._range import working_dtype
 from ._slabs import MIN_COPY_BYTES, Slabs, boxes, extent
 from ._sparse import Sparse
 
 
-class Share(NamedTuple):
-    """One rank's part in a distributed call. It stands in for `x`."""
-
-    data: Data
-    batch: tuple[int, ...]
-    engine: Callable[..., Any]
-    """Given the model and the checkpoint, what stands in for the driver's `Run`."""
-
-
-def open_data(x: Any, mask: Any, batch_dims: Any, device: Any) -> tuple[Data, tuple[int, ...]]:
-    """The layout of `x`, not yet surveyed, and the shape of its batch."""
-    if isinstance(x, Share):
-        return x.data, x.batch
+def open_data(x: Any, mask: Any, batch_dims: Any, device: Any) -> Data:
+    """The layout of `x`, as far as can be told without reading a value of it."""
     if is_sparse(x):
-        return _open_sparse(x, mask, batch_dims, device), ()
+        return _open_sparse(x, mask, batch_dims, device)
     masks = []
     if isinstance(x, np.ma.MaskedArray):
         if x.mask is not np.ma.nomask:
@@ -41,9 +30,9 @@ def open_data(x: Any, mask: Any, batch_dims: Any, device: Any) -> tuple[Data, tu
         x = x.data
     array = as_array("x", x)
     shape = tuple(array.shape)
-    batch_dims = _check_shape(shape, batch_dims)
+    batch_dims = check_shape(shape, batch_dims)
     if mask is not None:
-        masks.append((_open_mask(mask, shape), True))
+        masks.append((open_mask(mask, shape), True))
 
     # Modes go in memory order, so that a permuted or Fortran-ordered array is still a plain view.
     strides = array.stride() if isinstance(array, Tensor) else array.strides
@@ -61,11 +50,22 @@ def open_data(x: Any, mask: Any, batch_dims: Any, device: Any) -> tuple[Data, tu
         as_device(device, sample.device),
         tuple((arrange(a), observed) for a, observed in masks),
     )
-    return (Masked if masks else Dense)(slabs, modes), shape[:batch_dims]
+    return (Masked if masks else Dense)(slabs, modes, shape[:batch_dims])
+
+
+def surveyed(data: Data, limit: int) -> Data:
+    """`data` once its values have been read, or a masked layout if some of them are NaN."""
+    try:
+        data.survey(limit)
+    except UnmarkedHoles:
+        assert isinstance(data, Dense)
+        data = Masked(replace(data.stored, nan_is_missing=True), data.modes, data.batch)
+        data.survey(limit)
+    return data
 
 
 def _open_sparse(x: Any, mask: Any, batch_dims: Any, device: Any) -> Sparse:
-    if _check_shape(tuple(x.shape), batch_dims):
+    if check_shape(tuple(x.shape), batch_dims):
         raise ValueError(
             f"batch_dims={batch_dims} needs a dense x; decompose sparse tensors one at a time"
         )
@@ -78,7 +78,7 @@ def _open_sparse(x: Any, mask: Any, batch_dims: Any, device: Any) -> Sparse:
     return Sparse(entries, as_device(device, entries.values.device))
 
 
-def _check_shape(shape: tuple[int, ...], batch_dims: Any) -> int:
+def check_shape(shape: tuple[int, ...], batch_dims: Any) -> int:
     batch_dims = _arguments.integer("batch_dims", batch_dims, 0)
     if len(shape) < batch_dims + 2:
         beyond = f" beyond its batch_dims={batch_dims}" if batch_dims else ""
@@ -88,7 +88,7 @@ def _check_shape(shape: tuple[int, ...], batch_dims: Any) -> int:
     return batch_dims
 
 
-def _open_mask(mask: Any, shape: tuple[int, ...]) -> Array:
+def open_mask(mask: Any, shape: tuple[int, ...]) -> Array:
     if isinstance(mask, Tensor) and mask.layout != torch.strided:
         raise TypeError(f"mask must be dense, got layout {mask.layout}; pass mask.to_dense()")
     array = as_array("mask", mask)

@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
+from ._factors import balanced_cut
 from ._slabs import extent
 
 Axes = tuple[int, ...]
@@ -58,10 +59,10 @@ class Plan(NamedTuple):
         return list(dict.fromkeys(p for sweep in self.sweeps for p in sweep.values()))
 
 
-def halves(axes: Axes, lengths: tuple[int, ...]) -> tuple[Axes, Axes]:
-    """Split axes into two runs whose sizes are as near as they can be."""
-    cuts = ((axes[:cut], axes[cut:]) for cut in range(1, len(axes)))
-    return min(cuts, key=lambda pair: size(pair[0], lengths) + size(pair[1], lengths))
+def split(axes: Axes, lengths: tuple[int, ...]) -> tuple[Axes, Axes]:
+    """Two runs of axes whose sizes are as near as they can be."""
+    cut = balanced_cut([lengths[axis] for axis in axes])
+    return axes[:cut], axes[cut:]
 
 
 def size(axes: Axes, lengths: tuple[int, ...]) -> int:
@@ -189,7 +190,7 @@ def _entries(candidate: Pass, shape: tuple[int, ...], width: int) -> int:
     if slab != shape or not shared:
         held += 2 * slab[0] * size(kept, slab)
     if shared:
-        branches = (outer, inner) if outer else halves(inner, shape) if len(inner) > 1 else ()
+        branches = (outer, inner) if outer else split(inner, shape) if len(inner) > 1 else ()
         held += shape[0] * (size(kept, shape) + 2 * sum(size(axes, shape) for axes in branches))
     return width * held
 

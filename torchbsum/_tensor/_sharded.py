@@ -3,9 +3,9 @@
 import copy
 import math
 import zlib
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Self, TypeVar
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -17,8 +17,6 @@ from ._interface import Data, Equations, Workload
 from ._masked import Masked
 from ._range import double
 from ._slabs import Slabs
-
-T = TypeVar("T")
 
 
 class Sharded(Data):
@@ -36,12 +34,14 @@ class Sharded(Data):
         self.first, self.length = sum(lengths[: team.position]), lengths[team.position]
         self.shape = (*shard.shape[:mode], sum(lengths), *shard.shape[mode + 1 :])
         self.tensors, self.dtype, self.device = shard.tensors, shard.dtype, shard.device
+        self.batch = shard.batch
+        self.given_dtype = shard.given_dtype
         self.stored_bytes = shard.stored_bytes
         blank = torch.zeros((), device="cpu").expand(self.tensors, *self.shape)
         self.outline = Masked(Slabs(blank, self.dtype, self.device), range(len(self.shape)))
         """The whole tensor without its values, for what has to be decided as one process would."""
 
-    def surveyed(self, limit: int) -> Data:
+    def survey(self, limit: int) -> None:
         slabs = self.shard.stored
         has_nan = any(slabs.read(box).isnan().any() for box in slabs.scan(limit))
         anywhere, minus_limit = self.team.vote(int(has_nan), -limit)
@@ -57,17 +57,16 @@ class Sharded(Data):
                 self.team.sum(self._placed(count, 1) if k == self.mode else count * genuine)
                 for k, count in enumerate(self.shard.counts)
             ]
-            self.outline._judge_counts(counts)
-        return self
+            self.outline.judge_counts(counts)
 
     def cost(self, work: Workload) -> float:
         return self.shard.cost(work)
 
     def prepare(self, work: Workload) -> None:
-        self.shard.prepare(work)
+        self.shard = self.shard.prepared(work)
 
     def equations(self, factors: Factors, mode: int) -> Equations:
-        rows = _ShardFactors(factors, self._cut(factors.params))
+        rows = Factors(factors.at, self._cut(factors.values), factors.tensors)
         gram, rhs, constant = self.shard.equations(rows, mode)
         members, length = len(factors.matrix(mode)), self.shard.shape[mode]
         # ‖x‖² is known in double precision. Only what imputation adds to it has to travel.
@@ -84,8 +83,8 @@ class Sharded(Data):
     def residual(self, factors: Sequence[Tensor]) -> Tensor:
         return self.team.sum(self.shard.residual(self._cut(factors)))
 
-    def sharp_residual(self, factors: Sequence[Tensor]) -> Tensor:
-        return self.team.sum(self.shard.sharp_residual(self._cut(factors)))
+    def exact_residual(self, factors: Sequence[Tensor]) -> Tensor:
+        return self.team.sum(self.shard.exact_residual(self._cut(factors)))
 
     def unfolding_gram(self, mode: int, basis: Tensor | None) -> Tensor:
         if basis is not None:  # where ranks round differently, a QR may differ in its signs
@@ -124,7 +123,7 @@ class Sharded(Data):
         self.shard = (
             _MaskedShard(slabs, modes, self.outline) if slabs.has_holes else Dense(slabs, modes)
         )
-        self.shard.surveyed(limit)
+        self.shard.survey(limit)
 
     def _rows(self, factor: Tensor) -> Tensor:
         """(..., I, R) → the rows of this shard."""
@@ -155,19 +154,8 @@ class _MaskedShard(Masked):
         super().__init__(slabs, modes)
         self.whole = whole
 
-    def _judge_counts(self, counts: list[Tensor]) -> None:
+    def judge_counts(self, counts: list[Tensor]) -> None:
         self.missing = math.prod(self.stored.shape) - int(counts[0].sum())
 
-    def _imputes(self, work: Workload) -> bool:
-        return self.whole._imputes(work)
-
-
-class _ShardFactors(Factors):
-    """Factors cut to a shard. What is computed from them lasts until the whole ones move."""
-
-    def __init__(self, whole: Factors, params: Sequence[Tensor]) -> None:
-        vars(self).update(vars(whole), params=params)
-        self.whole = whole
-
-    def remember(self, key: Hashable, modes: Iterable[int], compute: Callable[[], T]) -> T:
-        return self.whole.remember(key, modes, compute)
+    def imputes(self, work: Workload) -> bool:
+        return self.whole.imputes(work)

@@ -13,10 +13,9 @@ from .._boundary._stored import checksum
 from ._double_double import DoubleDouble
 from ._entries import Entries
 from ._factors import Factors
-from ._fibres import Fibres
-from ._interface import Data, Equations, Workload
+from ._fibres import Fibres, Piece
+from ._interface import Complete, Data, Equations, Workload
 from ._range import double, dtype_for, is_in_range, squares, working_dtype
-from ._residual import Complete
 
 # The products of one piece should stay in a CPU's cache, and be enough to occupy a GPU.
 CPU_PIECE_BYTES = 2**20
@@ -34,14 +33,17 @@ class Sparse(Complete):
 
     def __init__(self, entries: Entries, device: torch.device) -> None:
         self.entries, self.shape, self.device = entries, entries.shape, device
-        self.tensors, self.dtype = 1, working_dtype(entries.values.dtype)
+        self.tensors = 1
+        self.given_dtype = self.dtype = working_dtype(entries.values.dtype)
         self.count = len(entries.values)
         self.stored_bytes = sum(t.nbytes for t in (*entries.indices, entries.values))
         self.index_dtype = torch.int32 if max(self.count, *self.shape) < 2**31 else torch.int64
         self.fibres: dict[int, Fibres] = {}
+        """Shared with the prepared copies, each of which cuts its own `pieces`."""
+        self.pieces: dict[int, list[Piece]] = {}
         self._columns: tuple[int, Tensor, Entries, Tensor] | None = None
 
-    def surveyed(self, limit: int) -> Data:
+    def survey(self, limit: int) -> None:
         indices, values, shape = self.entries
         for mode, index in enumerate(indices if self.count else ()):
             if outside := [i for i in map(int, index.aminmax()) if not 0 <= i < shape[mode]]:
@@ -61,7 +63,6 @@ class Sparse(Complete):
             self.dtype = dtype_for(squared_norm, values.abs().amax()[None], self.dtype)
         self.entries = Entries(indices, values.to(self.dtype), shape)
         self.squared_norm, self.limit = squares(self.entries.values[None]), limit
-        return self
 
     def cost(self, work: Workload) -> float:
         if self._spare(work.limit, len(work.modes)) < COPIES_PER_PIECE * MIN_PIECE_BYTES:
@@ -73,14 +74,15 @@ class Sparse(Complete):
         for mode in work.modes:
             if mode not in self.fibres:
                 self.fibres[mode] = Fibres(self.entries, mode)
-        for fibres in self.fibres.values():
-            fibres.cut(self._step(work.starts * work.rank * self.dtype.itemsize))
+        step = self._step(work.starts * work.rank * self.dtype.itemsize)
+        self.pieces = {mode: self.fibres[mode].cut(step) for mode in work.modes}
 
     def equations(self, factors: Factors, mode: int) -> Equations:
         def table(k: int) -> Tensor:
-            return factors.remember(("table", k), [k], lambda: _table(factors.matrix(k)))
+            return factors.at.remember(("table", k), (k,), lambda: _table(factors.matrix(k)))
 
-        product = self.fibres[mode].mttkrp({k: table(k) for k in factors.others(mode)})
+        tables = {k: table(k) for k in factors.others(mode)}
+        product = self.fibres[mode].mttkrp(self.pieces[mode], tables)
         rhs = product.T.unflatten(0, (-1, factors.rank))
         return Equations(factors.gram_of_others(mode), rhs, self.squared_norm)
 
@@ -107,7 +109,9 @@ class Sparse(Complete):
 
     def to(self, device: torch.device, dtype: torch.dtype) -> Data:
         entries = Entries(self.entries.indices, self.entries.values.to(dtype), self.shape)
-        return Sparse(entries, device).surveyed(self.limit)
+        moved = Sparse(entries, device)
+        moved.survey(self.limit)
+        return moved
 
     def _spare(self, limit: int, copies: int) -> int:
         """What is left beside the merged entries, their sorted copies, and a sort."""
@@ -122,11 +126,11 @@ class Sparse(Complete):
 
     def _overlap(self, factors: Sequence[Tensor]) -> Tensor:
         tables = {mode: _table(factor[:, 0]) for mode, factor in enumerate(factors)}
-        mode, fibres = next(iter(self.fibres.items()))
-        terms = (fibres.mttkrp(tables) * tables[mode]).real.sum(0)
+        mode, pieces = next(iter(self.pieces.items()))
+        terms = (self.fibres[mode].mttkrp(pieces, tables) * tables[mode]).real.sum(0)
         return terms.view(len(factors[0]), 1, -1).sum(2)
 
-    def _exact(self, factors: Sequence[Tensor]) -> Tensor:
+    def _without_cancellation(self, factors: Sequence[Tensor]) -> Tensor:
         """The absent entries are too many to subtract one by one. So this too is an expansion,
         Re⟨x, x − 2x̂⟩ + ‖x̂‖², but in twice double precision.
         """

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ._factors import Factors, khatri_rao
 from ._interface import Workload
-from ._plan import Axes, Pass, Plan, halves, keeping_all, panels, plan, size
+from ._plan import Axes, Pass, Plan, keeping_all, panels, plan, size, split
 from ._slabs import COPIES_PER_READ, MAX_VIEW_BYTES, VIEW_SLAB_BYTES, Slabs, boxes, copy_bytes
 
 Columns = Callable[[int], Tensor]
@@ -36,6 +37,28 @@ def plan_for(slabs: Slabs, modes: Sequence[int], work: Workload, width: int, roo
     return keeping_all(chosen, shape, width, free // itemsize) if work.greedy else chosen
 
 
+class Branch(NamedTuple):
+    """One contraction on the way from a pass's result down to a mode."""
+
+    kept: Axes
+    summed: Axes
+    key: tuple[str, int, Axes]
+    modes: tuple[int, ...]
+    """Those whose factors its result depends on."""
+
+
+class Workspace:
+    """The results of passes, which are too large for every iterate to keep its own.
+
+    Iterates that descend from one another share one. It holds the latest result in each of its
+    places, with the factors that went into it, and may write the next over it.
+    """
+
+    def __init__(self) -> None:
+        self.results: dict[int, tuple[int, list[Tensor], Tensor]] = {}
+        self.buffers: dict[int, Tensor] = {}
+
+
 class Tree:
     """Carries out a plan."""
 
@@ -46,19 +69,19 @@ class Tree:
         self.modes = (-1, *modes)
         """The mode of each axis."""
         self.passes = passes = chosen.passes
-        self.keeps_all = chosen.keeps_all
         self.routes = [
             {
-                self.modes[axis]: (passes.index(p), self._branches(p, axis))
+                self.modes[axis]: (passes.index(p), self._branches(passes.index(p), axis))
                 for axis, p in sweep.items()
             }
             for sweep in chosen.sweeps
         ]
+        """For each sweep of the plan and each mode, the number of its pass and the way down."""
         results = [self.shape[0] * size(p.outer + p.inner, self.shape) * p.shared for p in passes]
-        self.buffers = (
-            list(enumerate(results)) if self.keeps_all else [(0, max(results))] * len(passes)
+        self.places = (
+            list(enumerate(results)) if chosen.keeps_all else [(0, max(results))] * len(passes)
         )
-        """For each pass, which buffer takes its result, and that buffer's entries per column."""
+        """For each pass, its result's place in the workspace, and the entries per column there."""
         self.views = [
             _as_matrices(slabs.read(tuple(slice(None) for _ in self.shape)), p)
             if slabs.is_view and p.slab == self.shape
@@ -68,64 +91,82 @@ class Tree:
 
     def mttkrp(self, factors: Factors, columns: Columns, mode: int) -> Tensor:
         """(B·W, 1, I): the array contracted with `columns` along every mode but one."""
-        number, branches = self.routes[factors.sweep % len(self.routes)][mode]
+        number, way = self.routes[factors.at.step % len(self.routes)][mode]
         chosen = self.passes[number]
         if not chosen.shared:
-            return self._by_slabs(chosen, columns, branches, None)
-        return self._node(factors, columns, number, branches)
+            return self._by_slabs(chosen, columns, way, None)
+        return self._node(factors, columns, number, way)
 
-    def _branches(self, chosen: Pass, axis: int) -> list[tuple[Axes, Axes]]:
-        """The way from a pass's result down to one axis, as pairs (kept axes, summed axes)."""
-        left, right, way = chosen.outer, chosen.inner, []
+    def _branches(self, number: int, axis: int) -> list[Branch]:
+        way = []
+        left, right = self.passes[number].outer, self.passes[number].inner
         while left or len(right) > 1:
-            left, right = (left, right) if left else halves(right, self.shape)
-            way.append((left, right) if axis in left else (right, left))
-            left, right = (), way[-1][0]
+            if not left:
+                left, right = split(right, self.shape)
+            kept, summed = (left, right) if axis in left else (right, left)
+            used = (self.modes[a] for a in range(1, len(self.shape)) if a not in kept)
+            way.append(Branch(kept, summed, (self.name, number, kept), tuple(used)))
+            left, right = (), kept
         return way
 
-    def _node(
-        self, factors: Factors, columns: Columns, number: int, way: list[tuple[Axes, Axes]]
-    ) -> Tensor:
-        chosen = self.passes[number]
-        kept = way[-1][0] if way else chosen.outer + chosen.inner
+    def _node(self, factors: Factors, columns: Columns, number: int, way: list[Branch]) -> Tensor:
+        if not way:
+            return self._root(factors, columns, number)
+        kept, summed, key, modes = way[-1]
 
         def compute() -> Tensor:
-            if not way:
-                return self._root(factors, columns, number)
             parent = self._node(factors, columns, number, way[:-1])
-            return _contract(parent, *way[-1], [columns(self.modes[a]) for a in way[-1][1]])
+            return _contract(parent, kept, summed, [columns(self.modes[a]) for a in summed])
 
-        used = (self.modes[axis] for axis in range(1, len(self.shape)) if axis not in kept)
-        return factors.remember((self.name, number, kept if way else ()), used, compute)
+        return factors.at.remember(key, modes, compute)
 
     def _root(self, factors: Factors, columns: Columns, number: int) -> Tensor:
         """(B·W, outer, inner): the result of a pass."""
-        chosen, view = self.passes[number], self.views[number]
-        for other in () if self.keeps_all else range(len(self.passes)):
-            factors.memo.drop((self.name, other, ()))
+        chosen = self.passes[number]
+        place, _ = self.places[number]
+        workspace = factors.at.remember((self.name, "workspace"), (), Workspace)
+        inputs = [factors.at.values[self.modes[axis]] for axis in chosen.summed]
+        held = workspace.results.get(place)
+        if held and held[0] == number and all(a is b for a, b in zip(held[1], inputs, strict=True)):
+            return held[2]
+        del held
+        workspace.results.pop(place, None)
+
         rows = [columns(self.modes[axis]) for axis in chosen.summed]
-        width, out, (slot, entries) = rows[0].shape[1], None, self.buffers[number]
-        large = width * entries * self.slabs.dtype.itemsize > REUSED_BYTES
-        if large and factors.memo.in_use and len(chosen.outer + chosen.inner) > 1:
-            buffer = factors.remember(
-                (self.name, "buffer", slot), (), lambda: rows[0].new_empty(width * entries)
-            )
-            inner = size(chosen.inner, self.shape)
-            count = self.shape[0] * size(chosen.outer, self.shape)
-            out = buffer[: count * width * inner].view(count, width, inner)
-        if view is None:
-            return self._by_slabs(chosen, columns, None, out)
-        return _gemm(view, rows, chosen, out)
+        out = self._buffer(workspace, number, rows[0])
+        if (view := self.views[number]) is None:
+            result = self._by_slabs(chosen, columns, None, out)
+        else:
+            result = _gemm(view, rows, chosen, out)
+        workspace.results[place] = (number, inputs, result)
+        return result
+
+    def _buffer(self, workspace: Workspace, number: int, like: Tensor) -> Tensor | None:
+        """Memory to reuse for a large result, unless autograd or the normal equations keep it."""
+        chosen = self.passes[number]
+        place, entries = self.places[number]
+        width = like.shape[1]
+        small = width * entries * self.slabs.dtype.itemsize <= REUSED_BYTES
+        if small or torch.is_grad_enabled() or len(chosen.outer + chosen.inner) == 1:
+            return None
+        if place not in workspace.buffers:
+            workspace.buffers[place] = like.new_empty(width * entries)
+        shape = (
+            self.shape[0] * size(chosen.outer, self.shape),
+            width,
+            size(chosen.inner, self.shape),
+        )
+        return workspace.buffers[place][: math.prod(shape)].view(shape)
 
     def _by_slabs(
         self,
         chosen: Pass,
         columns: Columns,
-        way: list[tuple[Axes, Axes]] | None,
+        way: list[Branch] | None,
         out: Tensor | None,
     ) -> Tensor:
         """Sum a pass over the slabs, each first taken down `way` if that is given."""
-        outer, inner = (chosen.outer, chosen.inner) if not way else ((), way[-1][0])
+        outer, inner = (chosen.outer, chosen.inner) if not way else ((), way[-1].kept)
         whole = {
             a: columns(self.modes[a]) for a in range(1, len(self.shape)) if a not in outer + inner
         }
@@ -144,7 +185,7 @@ class Tree:
             slab = self.slabs.read(box)
             rows = {axis: matrix[box[0], :, box[axis]] for axis, matrix in whole.items()}
             part = _gemm(_as_matrices(slab, chosen), [rows[a] for a in chosen.summed], chosen, None)
-            for kept, summed in way or ():
+            for kept, summed, *_ in way or ():
                 part = _contract(part, kept, summed, [rows[axis] for axis in summed])
             where = (box[0], *(box[a] for a in outer), slice(None), *(box[a] for a in inner))
             total[where].add_((part.transpose(0, 1) if outer else part).view(layout(slab.shape)))

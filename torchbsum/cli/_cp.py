@@ -36,7 +36,7 @@ def run(options: Namespace) -> bool:
     began = time.perf_counter()
     result = _fit(x, mask, options)
     seconds = time.perf_counter() - began
-    whole = not (result._interrupted if isinstance(result, Scan) else was_interrupted(result))
+    whole = not (result.interrupted if isinstance(result, Scan) else was_interrupted(result))
     try:
         say(result if isinstance(result, Scan) else _summary(result, options.tol))
         say(f"{'Fitted in' if whole else 'Interrupted after'} {seconds:.1f} s")

@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 Values = tuple[Tensor, ...]
-"""One tensor for each parameter of a block."""
+"""One tensor for each slot of a block."""
+Index = tuple[np.ndarray, ...]
+"""A rectangular part of a batch: the sorted positions kept along each batch axis."""
 
 
 def shaped(x: Tensor, *shape: int) -> Tensor:
@@ -16,7 +19,8 @@ def shaped(x: Tensor, *shape: int) -> Tensor:
 
 def spread(per_member: Tensor, like: Tensor) -> Tensor:
     """View a per-member tensor so that it broadcasts against `like`."""
-    return shaped(per_member, *per_member.shape, *(1,) * (like.ndim - per_member.ndim))
+    missing = like.ndim - per_member.ndim
+    return per_member.view(*per_member.shape, *(1,) * missing) if missing else per_member
 
 
 def total(x: Tensor, batch_dims: int) -> Tensor:
@@ -26,8 +30,13 @@ def total(x: Tensor, batch_dims: int) -> Tensor:
 
 def inner(xs: Sequence[Tensor], ys: Sequence[Tensor], batch_dims: int) -> Tensor:
     """The real inner product Re⟨x, y⟩ of each member."""
-    first, *rest = (total((x.conj() * y).real, batch_dims) for x, y in zip(xs, ys, strict=True))
+    first, *rest = (total(real_product(x, y), batch_dims) for x, y in zip(xs, ys, strict=True))
     return sum(rest, first)
+
+
+def real_product(x: Tensor, y: Tensor) -> Tensor:
+    """Re(x̄ y), entry by entry."""
+    return (x.conj() * y).real if x.is_complex() or y.is_complex() else x * y
 
 
 def subtract(xs: Sequence[Tensor], ys: Sequence[Tensor]) -> Values:
@@ -43,26 +52,45 @@ def advance(xs: Sequence[Tensor], step: Tensor, directions: Sequence[Tensor]) ->
 
 def choose(mask: Tensor, xs: Sequence[Tensor], ys: Sequence[Tensor]) -> Values:
     """x for the members where `mask` holds, y for the others."""
-    masks = _spread_over(mask, xs)
-    return tuple(torch.where(m, x, y) for m, x, y in zip(masks, xs, ys, strict=True))
+    return tuple(map(torch.where, _spread_over(mask, xs), xs, ys))
 
 
 def mix(xs: Sequence[Tensor], weight: Tensor, ys: Sequence[Tensor]) -> Values:
     """x + weight · (y − x), with one weight per member."""
     return tuple(
-        torch.lerp(x, y, w if w.dtype == x.dtype else w.to(x.dtype))
-        for w, x, y in zip(_spread_over(weight, xs), xs, ys, strict=True)
+        [
+            torch.lerp(x, y, w if w.dtype == x.dtype else w.to(x.dtype))
+            for w, x, y in zip(_spread_over(weight, xs), xs, ys, strict=True)
+        ]
     )
 
 
-def finite(xs: Sequence[Tensor], batch_dims: int) -> Tensor:
-    """Which members hold neither NaN nor infinity."""
-    first, *rest = (total(~x.isfinite(), batch_dims) == 0 for x in xs)
-    for mask in rest:
-        first = first & mask
-    return first
+def non_finite(xs: Sequence[Tensor], batch_dims: int) -> Tensor:
+    """Which members hold NaN or infinity. For those, and no others, x − x has a NaN."""
+    first, *rest = [total(x - x, batch_dims) for x in xs]
+    return sum(rest, first).isnan()
+
+
+def take(x: Tensor, members: Index) -> Tensor:
+    """Part of a batch, in the same order in memory."""
+    for axis, positions in enumerate(members):
+        if len(positions) < x.shape[axis]:
+            x = x[(slice(None),) * axis + (torch.from_numpy(positions).to(x.device),)]
+    return x
+
+
+def put(x: Tensor, members: Index, part: Tensor) -> Tensor:
+    """A batch with this part of it replaced. `x` itself stays as it is."""
+    if part.shape == x.shape:
+        return part
+    return x.index_put([torch.from_numpy(i).to(x.device) for i in np.ix_(*members)], part)
 
 
 def _spread_over(per_member: Tensor, xs: Sequence[Tensor]) -> list[Tensor]:
-    views = {ndim: spread(per_member, x) for ndim, x in {x.ndim: x for x in xs}.items()}
-    return [views[x.ndim] for x in xs]
+    """Tensors with equally many axes share one view."""
+    if per_member.ndim == 0:
+        return [per_member] * len(xs)
+    views: list[Tensor] = []
+    for x in xs:
+        views.append(views[-1] if views and views[-1].ndim == x.ndim else spread(per_member, x))
+    return views

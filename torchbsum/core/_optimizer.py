@@ -2,24 +2,21 @@
 
 import difflib
 import inspect
-import random
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._boundary import _arguments
-from ._closure._block import Block, Memory
-from ._closure._forward_backward import ForwardBackward
-from ._closure._problem import Closure, Point
-from ._problem import Problem
-from ._step import _rules
-from ._step._extrapolation import extrapolated
-from ._step._schedule import Entry, as_surrogate, parse_schedule
-from ._surrogate import Surrogate
+from .._boundary._stored import Format
+from ._closure._call import Closure
+from ._closure._schedule import Entry, as_surrogate, parse_schedule
+from ._closure._stepper import Stepper
+from ._step._method import RULES
 
-STATE_VERSION = 1
+FORMAT = Format("torchbsum optimizer state")
 _CODE_KEYS = ("surrogate", "prox")  # entries of a group that are code, and so are never stored
 # Keys that would be ignored in a group, each with what to write instead.
 _MISPLACED = {
@@ -66,18 +63,16 @@ class BlockOptimizer(torch.optim.Optimizer):
         batch_dims: int = 0,
         seed: int | None = None,
     ) -> None:
-        self._rule = _arguments.choice("rule", rule, ("cyclic", "random", "greedy"))
-        self._line_search = _arguments.flag("line_search", line_search)
-        self._extrapolate = _arguments.flag("extrapolate", extrapolate)
-        self._batch_dims = _arguments.integer("batch_dims", batch_dims, 0)
-        self._seed = torch.initial_seed() if seed is None else _arguments.integer("seed", seed, 0)
-        self._entries: list[Entry] = []
-        self._steps = 0
-        self._memory: Memory = {}
-        self._held: Point | None = None  # set while the driver runs
+        self._stepper = Stepper(
+            rule=_arguments.choice("rule", rule, RULES),
+            line_search=_arguments.flag("line_search", line_search),
+            extrapolate=_arguments.flag("extrapolate", extrapolate),
+            batch_dims=_arguments.integer("batch_dims", batch_dims, 0),
+            seed=torch.initial_seed() if seed is None else _arguments.integer("seed", seed, 0),
+        )
         super().__init__(params, {"lr": _arguments.real("lr", lr)})
         if schedule is not None:
-            self._entries = parse_schedule(schedule, len(self.param_groups))
+            self._stepper.entries = parse_schedule(schedule, len(self.param_groups))
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a block. It is updated at the end of each sweep."""
@@ -88,7 +83,7 @@ class BlockOptimizer(torch.optim.Optimizer):
         except Exception:
             self.param_groups.pop()
             raise
-        self._entries.append(entry)
+        self._stepper.entries.append(entry)
 
     @torch.no_grad()
     def step(self, closure: Closure | None = None) -> Tensor:  # type: ignore[override]
@@ -102,24 +97,7 @@ class BlockOptimizer(torch.optim.Optimizer):
             Loss plus penalties at the new point, detached. If anything raises, the parameters
             and the optimizer are left as they were before the call.
         """
-        return self._step(self._held or self._point(closure))
-
-    def _step(self, point: Point) -> Tensor:
-        """`step` without torch's hooks and profiler marks, which small problems would feel."""
-        start, memory = list(point.values), dict(self._memory)
-        try:
-            point.open()
-            self._advance(point)
-            objective = point.objective()
-        except BaseException:
-            point.restore(start)
-            self._memory = memory
-            raise
-        finally:
-            if point is not self._held:
-                point.close()
-        self._steps += 1
-        return objective
+        return self._stepper.step(self.param_groups, closure)
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values only: surrogates and `prox` objects stay with the code."""
@@ -128,24 +106,20 @@ class BlockOptimizer(torch.optim.Optimizer):
             for key in _CODE_KEYS:
                 group.pop(key, None)
         state["bsum"] = {
-            "version": STATE_VERSION,
-            "steps": self._steps,
-            "seed": self._seed,
-            "memory": dict(self._memory),
+            "version": FORMAT.version,
+            "steps": self._stepper.steps,
+            "seed": self._stepper.seed,
+            "memory": dict(self._stepper.memory),
         }
         return state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        ours = state_dict.get("bsum", {})
-        if ours.get("version") != STATE_VERSION:
-            raise ValueError(
-                f"state_dict has format version {ours.get('version')!r}, not {STATE_VERSION}: "
-                "load one that a BlockOptimizer saved, or upgrade torchbsum"
-            )
+        remedy = "load one that a BlockOptimizer saved, or upgrade torchbsum"
+        ours = FORMAT.upgraded("state_dict", state_dict.get("bsum", {}), remedy)
         first = self._params[0]
-        batch = first.shape[: self._batch_dims]
+        batch = first.shape[: self._stepper.batch_dims]
         for key, value in ours["memory"].items():
-            if value.shape[: self._batch_dims] != batch:
+            if value.shape[: len(batch)] != batch:
                 raise ValueError(
                     f"state_dict holds {key!r} of shape {tuple(value.shape)}, which does not fit "
                     f"the batch shape {tuple(batch)}: build the optimizer as it was when saved"
@@ -154,13 +128,20 @@ class BlockOptimizer(torch.optim.Optimizer):
         super().load_state_dict(state_dict)
         for group, attached in zip(self.param_groups, code, strict=True):
             group.update(attached)
-        self._steps, self._seed = ours["steps"], ours["seed"]
-        self._memory = {key: value.to(first.device) for key, value in ours["memory"].items()}
+        self._stepper.steps, self._stepper.seed = ours["steps"], ours["seed"]
+        self._stepper.memory = {
+            key: value.to(first.device) for key, value in ours["memory"].items()
+        }
 
     def __getstate__(self) -> dict[str, Any]:
-        options = ("_rule", "_line_search", "_extrapolate", "_batch_dims", "_seed", "_entries")
-        ours = {name: getattr(self, name) for name in (*options, "_steps", "_memory")}
-        return {**super().__getstate__(), **ours, "_held": None}
+        stepper = replace(
+            self._stepper, entries=list(self._stepper.entries), driven=None, taken=None
+        )
+        return {**super().__getstate__(), "_stepper": stepper}
+
+    def __stepper__(self) -> Stepper:
+        """The way in for `minimize` and `check_surrogate`."""
+        return self._stepper
 
     @property
     def _params(self) -> list[Tensor]:
@@ -178,14 +159,15 @@ class BlockOptimizer(torch.optim.Optimizer):
             raise ValueError(f"{name} has no parameters; give it some, or leave it out")
         if len(set(group["params"])) < len(group["params"]):
             raise ValueError(f"{name} has the same parameter twice; list a shared one only once")
-        batch = self._params[0].shape[: self._batch_dims]
+        batch_dims = self._stepper.batch_dims
+        batch = self._params[0].shape[:batch_dims]
         if 0 in batch:
             raise ValueError(f"the batch has shape {tuple(batch)}; it needs at least one member")
         for p in group["params"]:
-            if p.ndim < self._batch_dims or p.shape[: self._batch_dims] != batch:
+            if p.ndim < batch_dims or p.shape[:batch_dims] != batch:
                 raise ValueError(
                     f"{name} has a parameter of shape {tuple(p.shape)}; with batch_dims="
-                    f"{self._batch_dims} all parameters must share that many leading axes"
+                    f"{batch_dims} all parameters must share that many leading axes"
                 )
         if group.get("surrogate") is not None:
             as_surrogate(group["surrogate"], name)
@@ -196,59 +178,3 @@ class BlockOptimizer(torch.optim.Optimizer):
             raise TypeError(
                 f"the prox of {name} must be an object such as prox.L1(0.1), got {prox!r}"
             )
-
-    def _surrogate(self, entry: Entry) -> Surrogate:
-        given = entry.surrogate
-        if given is None and len(entry.groups) == 1:
-            given = self.param_groups[entry.groups[0]].get("surrogate")
-        if given is None:
-            return ForwardBackward()
-        return given if isinstance(given, Surrogate) else as_surrogate(given, entry.name)
-
-    def _point(self, closure: Closure | None) -> Point:
-        if not callable(closure):
-            raise TypeError(f"closure must be a function that returns the loss, got {closure!r}")
-        params = self._params
-        if not any(p.requires_grad for p in params):
-            raise ValueError(
-                "every parameter is frozen; set requires_grad=True on those to be optimised"
-            )
-        problems: list[Problem] = []
-        for entry in self._entries:
-            problem = self._surrogate(entry)._problem
-            if problem is not None and all(problem is not other for other in problems):
-                problems.append(problem)
-        proxes = [group.get("prox") for group in self.param_groups for _ in group["params"]]
-        return Point(params, proxes, closure, self._batch_dims, problems)
-
-    def _updates(self, point: Point) -> list[_rules.Update]:
-        """The blocks of one step, in the schedule's order, without the frozen ones."""
-        members, count = [], 0
-        for group in self.param_groups:
-            members.append([(count + i, group["lr"]) for i in range(len(group["params"]))])
-            count += len(group["params"])
-        updates = []
-        for entry in self._entries:
-            indices = [i for group in entry.groups for i, _ in members[group]]
-            lrs = [lr for group in entry.groups for _, lr in members[group]]
-            if any(point.params[i].requires_grad for i in indices):
-                block = Block(entry.name, indices, lrs, point, self._memory, self._steps)
-                updates.append((block, self._surrogate(entry)))
-        return updates
-
-    def _advance(self, point: Point) -> None:
-        point.failed = None
-        if self._held is None:
-            point.make_feasible()
-        elif point.draws.renew():
-            point.forget_loss()
-        for problem in point.problems:
-            problem._begin(self._steps, point.known_loss() if problem is point.owner else None)
-        updates = self._updates(point)
-        if self._rule == "random":
-            random.Random(f"{self._seed}/{self._steps}").shuffle(updates)
-        rule = _rules.greedy if self._rule == "greedy" else _rules.sweep
-        if self._extrapolate:
-            extrapolated(lambda: rule(updates, self._line_search), point, self._memory)
-        else:
-            rule(updates, self._line_search)

@@ -1,13 +1,15 @@
-"""What the driver hands to callbacks and returns."""
+"""What a run hands to callbacks and returns. Pickles name this module."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from ._run._ledger import CONVERGED, STATUS
+# Stored files hold a status as its position here.
+STATUS = ("running", "converged", "max_iter", "non_finite", "interrupted", "stopped")
+RUNNING, CONVERGED, MAX_ITER, NON_FINITE, INTERRUPTED, STOPPED = range(len(STATUS))
 
 
 @dataclass(frozen=True)
@@ -23,20 +25,6 @@ class Progress:
     step: int
     value: Tensor
     running: Tensor
-
-
-def asks_to_stop(answer: Any) -> bool:
-    """Only a true boolean stops a run: a callback may return a figure or a list by the way."""
-    if isinstance(answer, Tensor) and answer.dtype == torch.bool:
-        answer = answer.cpu().numpy()
-    if not isinstance(answer, bool | np.bool_ | np.ndarray) or np.result_type(answer).kind != "b":
-        return False
-    if np.size(answer) != 1:
-        raise ValueError(
-            f"callback returned booleans of shape {np.shape(answer)}; it stops all members or "
-            "none, so return their .all() or .any()"
-        )
-    return bool(answer)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -88,3 +76,13 @@ class Result(Outcome):
 
     def __repr__(self) -> str:
         return f"Result({self._summary('objective', self.objective)})"
+
+
+def mapped(outcome: Outcome, change: Callable[[Tensor], Tensor]) -> dict[str, Any]:
+    """The fields of a result that are tensors or lists of them, each tensor changed."""
+    items = ((field.name, getattr(outcome, field.name)) for field in fields(outcome))
+    return {
+        name: change(item) if isinstance(item, Tensor) else [change(part) for part in item]
+        for name, item in items
+        if isinstance(item, Tensor | list)
+    }

@@ -1,17 +1,15 @@
-"""The bound that a block minimises in place of the objective."""
+"""The bound that a block minimises in place of the objective, as users write it."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .._boundary import _arguments
 from ._batch import Values
-from ._closure._block import Block
-from ._inner._solve import solve
-from ._problem import Problem
+from ._closure._block import UserBlock
+from ._inner._splitting import solve
+from ._protocol import Bound
 
 
 class Surrogate:
@@ -28,13 +26,6 @@ class Surrogate:
         argmin: `argmin(y)` returns the minimiser of u(·, y) plus the block's penalty. Without
             `value`, the greedy rule compares blocks by the objective itself.
     """
-
-    _problem: Problem | None = None
-    """The built-in model that this surrogate belongs to."""
-    _is_bound = True
-    """False for a mere model of the loss, whose moves always need a line search."""
-    _omits_constant = False
-    """Whether the value is known to leave out terms that do not depend on x."""
 
     def __init__(
         self,
@@ -58,48 +49,55 @@ class Surrogate:
         """The minimiser of u(·, y) plus the block's penalty."""
         raise NotImplementedError
 
-    # The engine calls the methods below. Built-in surrogates override them to reach the block.
+    def __bound__(self, block: UserBlock) -> Bound:
+        """The engine's way in: u(·, y) for one update. The ready-made surrogates override it."""
+        return _FromMethods(block, self)
 
-    def _gives(self, name: str) -> bool:
-        """Whether there is a "value" or an "argmin", in either its public or its engine form."""
-        return name in vars(self) or any(
-            getattr(type(self), method) is not getattr(Surrogate, method)
-            for method in (name, f"_{name}")
-        )
 
-    def _prepare(self, block: Block) -> None:
-        if type(self).prepare is not Surrogate.prepare:
-            with torch.enable_grad():
-                self.prepare(block.lend())
+def defines(surrogate: Surrogate, name: str) -> bool:
+    """Whether this method was given as an argument, or is overridden."""
+    return name in vars(surrogate) or getattr(type(surrogate), name) is not getattr(Surrogate, name)
+
+
+class UserBound(Bound):
+    """A bound that runs users' code. Without a closed form, it is minimised numerically."""
+
+    trusted = False
+
+    def __init__(self, block: UserBlock) -> None:
+        self.update = block.update
+        self.block = block
+
+    def closed_form(self) -> Values:
+        raise NotImplementedError
+
+    def propose(self) -> Values:
+        if self.has_closed_form:
+            return self.closed_form()
+        return solve(self.update, self.value_and_gradient)
+
+    def value_and_gradient(self, x: Values) -> tuple[Tensor, Values]:
+        return self.block.differentiate(self.value, x, "the surrogate")
+
+
+class _FromMethods(UserBound):
+    def __init__(self, block: UserBlock, surrogate: Surrogate) -> None:
+        super().__init__(block)
+        self.surrogate = surrogate
+        self.has_value = defines(surrogate, "value")
+        self.has_closed_form = defines(surrogate, "argmin")
+        if type(surrogate).prepare is not Surrogate.prepare:
+            block.call(surrogate.prepare, block.lend())
             # What it keeps is constant in x, and a graph would make `deepcopy` fail.
-            for name, kept in vars(self).items():
+            for name, kept in vars(surrogate).items():
                 if isinstance(kept, Tensor) and not kept.is_leaf:
-                    setattr(self, name, kept.detach())
+                    setattr(surrogate, name, kept.detach())
 
-    def _value(self, block: Block, x: Values) -> Tensor:
-        with torch.enable_grad():  # a user's formula may well use autograd
-            value = self.value(block.pack(x), block.lend())
+    def value(self, x: Values) -> Tensor:
+        block = self.block
+        value = block.call(self.surrogate.value, block.pack(x), block.lend())
         return block.per_member(value, "the surrogate")
 
-    def _value_and_gradient(self, block: Block, x: Values) -> tuple[Tensor, Values]:
-        return block.differentiate(partial(self._value, block), x, "the surrogate")
-
-    def _argmin(self, block: Block) -> Values:
-        if not self._gives("argmin"):
-            return solve(block, partial(self._value_and_gradient, block))
-        with torch.enable_grad():
-            return block.unpack(self.argmin(block.lend()), "argmin")
-
-    def _leap(self, block: Block, x: Values, weight: Tensor) -> Values:
-        """Where to move instead of x in a safeguarded step, given the extrapolation's weight."""
-        return x
-
-    def _loss_at(self, block: Block, x: Values) -> Tensor | None:
-        """The built-in model's loss with the block at x, if the bound's own work gives it."""
-        return None
-
-    def _gain(self, block: Block, x: Values) -> Tensor:
-        """u(y, y) − u(x, y): what the move to x promises, before penalties."""
-        if self._gives("value"):
-            return self._value(block, block.y) - self._value(block, x)
-        return block.loss() - block.loss(x)
+    def closed_form(self) -> Values:
+        block = self.block
+        return block.unpack(block.call(self.surrogate.argmin, block.lend()), "argmin")

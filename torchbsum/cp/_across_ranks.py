@@ -1,26 +1,24 @@
 """`decompose` of a DTensor: each rank makes the ordinary call on its share of the work."""
 
-import functools
 import math
 import secrets
 import zlib
-from collections.abc import Callable
-from dataclasses import fields, replace
+from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor
 from torch.distributed.tensor import DTensor, Replicate, Shard
 
 from .._boundary._files import as_path
+from .._boundary._labels import label
 from .._tensor._dense import Dense
-from .._tensor._open import Share, _check_shape, _open_mask, open_data
+from .._tensor._open import check_shape, open_data, open_mask
 from .._tensor._sharded import Sharded
-from ..core._run._loop import Run
+from ..core._result import mapped
+from ..core._run._lockstep import SameSteps, SharedStarts, Unanimous
 from ..core._run._team import Team
-from ._checkpoint import Checkpoint, _label
-from ._distributed._lockstep import CheckpointedShardedRun, ReplicatedRun, ShardedRun
 from ._fit import Fit
-from ._model import Model
+from ._job import Job
 
 # The arguments in which ranks may differ. Of `mask` and `checkpoint`, all have one or none has.
 LOCAL = ("device", "memory_limit", "progress", "callback", "mask", "checkpoint")
@@ -28,7 +26,7 @@ LOCAL = ("device", "memory_limit", "progress", "callback", "mask", "checkpoint")
 SAME_NORM = 1e-10
 
 
-def across_ranks(decompose: Callable[..., Fit], x: DTensor, **options: Any) -> Fit:
+def across_ranks(x: DTensor, options: Mapping[str, Any]) -> Fit:
     mesh = x.device_mesh
     if mesh.ndim != 1 or mesh.get_coordinate() is None:
         raise ValueError(
@@ -36,7 +34,7 @@ def across_ranks(decompose: Callable[..., Fit], x: DTensor, **options: Any) -> F
         )
     team = Team(mesh)
     with team.together():
-        labels = {f"{name}=": _label(value) for name, value in options.items() if name not in LOCAL}
+        labels = {f"{name}=": label(value) for name, value in options.items() if name not in LOCAL}
         for name in ("mask", "checkpoint"):
             labels[f"{name}="] = "None" if options[name] is None else "given"
         labels |= {"x.dtype": str(x.dtype), "x.placements": str(x.placements)}
@@ -45,37 +43,40 @@ def across_ranks(decompose: Callable[..., Fit], x: DTensor, **options: Any) -> F
             {"x.shape": str(tuple(x.shape))},
             "for uneven shards, give DTensor.from_local the whole tensor's shape= and stride=",
         )
-        share = (_replicated if x.placements == (Replicate(),) else _sharded)(x, team, options)
-        own = {"mask": None, "progress": False if team.position else options["progress"]}
-        if options["seed"] is None:
-            own["seed"] = team.gather(secrets.randbits(63))[0]
-        return _of_first_rank(decompose(share, **options | own), team)
+        seed = team.gather(secrets.randbits(63))[0] if options["seed"] is None else options["seed"]
+        if team.position:
+            options = {**options, "progress": False}
+        fit = _replicated if x.placements == (Replicate(),) else _sharded
+        return _of_first_rank(fit(x, team, options, seed), team)
 
 
-def _replicated(x: DTensor, team: Team, options: dict[str, Any]) -> Share:
+def _replicated(x: DTensor, team: Team, options: Mapping[str, Any], seed: Any) -> Fit:
     if options["checkpoint"] is not None:
         raise ValueError(
             "checkpoint= needs x to be sharded, not replicated; "
             "pass x.redistribute(placements=[Shard(0)]), or drop checkpoint="
         )
     mask = _whole_mask(options["mask"])
-    data, batch = open_data(_local(x), mask, options["batch_dims"], options["device"])
-
-    def engine(model: Model, file: None) -> Callable[..., Run]:
-        norms = team.gather(float(model._whole.squared_norm.sum()))
-        if not math.isclose(min(norms), max(norms), rel_tol=SAME_NORM):
-            raise ValueError(
-                f"x is replicated, but x or mask differs between ranks (squared norms from "
-                f"{min(norms):.12g} to {max(norms):.12g}); give every rank the same data"
-            )
-        return functools.partial(ReplicatedRun, team=team)
-
-    return Share(data, batch, engine)
+    job = Job(open_data(_local(x), mask, options["batch_dims"], options["device"]), options, seed)
+    norms = team.gather(float(job.problem.data.squared_norm.sum()))
+    if not math.isclose(min(norms), max(norms), rel_tol=SAME_NORM):
+        raise ValueError(
+            f"x is replicated, but x or mask differs between ranks (squared norms from "
+            f"{min(norms):.12g} to {max(norms):.12g}); give every rank the same data"
+        )
+    return job.fit([], [SharedStarts(Unanimous(team, job.announcers))])
 
 
-def _sharded(x: DTensor, team: Team, options: dict[str, Any]) -> Share:
+def _sharded(x: DTensor, team: Team, options: Mapping[str, Any], seed: Any) -> Fit:
+    job = Job(_open_shards(x, team, options), options, seed)
+    if job.checkpoint is not None:
+        job.checkpoint.writes = team.position == 0
+    return job.fit([SameSteps(team)], [Unanimous(team, job.announcers)])
+
+
+def _open_shards(x: DTensor, team: Team, options: Mapping[str, Any]) -> Sharded:
     shape, (placement,), local = tuple(x.shape), x.placements, _local(x)
-    batch_dims = _check_shape(shape, options["batch_dims"])
+    batch_dims = check_shape(shape, options["batch_dims"])
     if type(placement) is not Shard or placement.dim % x.ndim < batch_dims:
         raise ValueError(
             f"x must be replicated, or sharded along a mode (axes {batch_dims} to {x.ndim - 1}), "
@@ -94,20 +95,13 @@ def _sharded(x: DTensor, team: Team, options: dict[str, Any]) -> Share:
     if not local.numel():
         local = local.new_zeros(()).expand(*shape[:axis], 1, *shape[axis + 1 :])
         mask = None if mask is None else True
-    shard, batch = open_data(local, mask, batch_dims, options["device"])
+    shard = open_data(local, mask, batch_dims, options["device"])
     assert isinstance(shard, Dense)
     if options["checkpoint"] is not None:
         path = as_path("checkpoint", options["checkpoint"])
         contents = f"#{zlib.crc32(path.read_bytes()):08x}" if path.is_file() else "absent"
         team.agree({"the checkpoint": contents}, "put it on a file system that all ranks share")
-
-    def engine(model: Model, file: Checkpoint | None) -> Callable[..., Run]:
-        if file is None:
-            return functools.partial(ShardedRun, team=team)
-        file.options["seed"] = options["seed"]  # as given, not as drawn for this call
-        return file.runner(model, functools.partial(CheckpointedShardedRun, team=team))
-
-    return Share(Sharded(shard, axis - batch_dims, lengths, team), batch, engine)
+    return Sharded(shard, axis - batch_dims, lengths, team)
 
 
 def _cut_mask(mask: Any, shape: tuple[int, ...], axis: int, lengths: list[int], team: Team) -> Any:
@@ -125,7 +119,7 @@ def _cut_mask(mask: Any, shape: tuple[int, ...], axis: int, lengths: list[int], 
         return mask
     first = sum(lengths[: team.position])
     own = slice(first, first + lengths[team.position])
-    return _open_mask(_whole_mask(mask), shape)[(*[slice(None)] * axis, own)]
+    return open_mask(_whole_mask(mask), shape)[(*[slice(None)] * axis, own)]
 
 
 def _whole_mask(mask: Any) -> Any:
@@ -144,11 +138,5 @@ def _local(x: DTensor) -> Tensor:
 
 def _of_first_rank(fit: Fit, team: Team) -> Fit:
     """Starts often tie, and a last digit would then have ranks pick different ones."""
-    names = [field.name for field in fields(fit) if isinstance(getattr(fit, field.name), Tensor)]
-    tensors = team.first([*(getattr(fit, name) for name in names), *fit.factors])
-    return replace(
-        fit,
-        **dict(zip(names, tensors, strict=False)),
-        factors=tensors[len(names) :],
-        starts=None if fit.starts is None else _of_first_rank(fit.starts, team),
-    )
+    starts = None if fit.starts is None else _of_first_rank(fit.starts, team)
+    return Fit(**mapped(fit, lambda x: team.first([x])[0]), starts=starts)

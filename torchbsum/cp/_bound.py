@@ -1,22 +1,20 @@
 """CP's surrogate: least squares in one factor, plus a proximal term."""
 
 import math
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from .._boundary._precision import without_autocast
 from .._tensor._interface import Equations
-from ..core._batch import Values, choose, shaped
-from ..core._closure._block import Block
-from ..core._surrogate import Surrogate
+from ..core._batch import Values, choose, shaped, spread
+from ..core._iterate import Evaluation
+from ..core._protocol import Block, Bound, Update
 from ..prox import NonNegative, SquaredL2
+from ..prox._base import structure_of
 from . import _solvers
-from ._leaps import over_relaxed, spread_apart
-
-if TYPE_CHECKING:
-    from ._model import Model
+from ._problem import LeastSquares
 
 # A sweep of HALS over the columns costs about as much as an MTTKRP with this many entries.
 ENTRIES_PER_HALS_SWEEP = 2**20
@@ -24,9 +22,31 @@ HALS_SWEEPS = (2, 6)
 # HALS takes calls in proportion to the rank, and ADMM does not. Under non-negativity HALS measured
 # faster at ranks up to 8, and ADMM at rank 20, where the Gram matrices are also worse conditioned.
 ADMM_RANK = 16
+# An inner solve cannot settle to less than a few roundings of its result.
+INNER_ROUNDINGS = 16
+OVER_RELAXATION = 0.3  # chosen together with the constants of extrapolation
+# Keeps Gram-Schmidt clear of rounding in single precision, and defined beyond a mode's length.
+GRAM_SCHMIDT_RIDGE = 1e-4
 
 
-class FactorBound(Surrogate):
+class Effort(NamedTuple):
+    """How to solve for a constrained factor: by ADMM or HALS, in at most `steps`, to `tol`.
+
+    A `tol` other than 0 is tested on the host.
+    """
+
+    admm: bool
+    steps: int
+    tol: float = 0.0
+
+
+def blocks_of(problem: LeastSquares, effort: Effort | None = None) -> list[Block]:
+    """One for each mode that is not fixed."""
+    bound = partial(FactorBound, effort=effort)
+    return [Block.of(mode, bound, problem.modes.proxes.get(mode)) for mode in problem.modes.free]
+
+
+class FactorBound(Bound):
     """u(A, Y) = ‖X − ⟦…, A, …⟧‖² + Σᵣ λᵣ ‖aᵣ − yᵣ‖².
 
     The second term is never negative, and vanishes with its gradient at A = Y, so u is a tight
@@ -35,73 +55,103 @@ class FactorBound(Surrogate):
     point.
     """
 
-    _problem: "Model"
+    def __init__(self, update: Update, effort: Effort | None = None) -> None:
+        self.update = update
+        self.effort = effort
+        self.problem = problem = cast(LeastSquares, update.sweep.problem)
+        (self.mode,) = update.block.slots
+        (self.prox,) = update.block.proxes
+        (self.y,) = update.y
+        terms = problem.damping.least
+        if problem.preset.lambda1:
+            terms = update.sweep.once("damping", lambda: problem.damping.terms(self._error()))
+        self.equations = problem.equations(update.at, self.mode)
+        self.weights = problem.damping.weights(terms, self.equations.gram)
+        self.old = self.equations.lay_out(self.y)
 
-    def __init__(self, model: "Model", mode: int) -> None:
-        self._problem, self.mode = model, mode
-
-    def __repr__(self) -> str:
-        return f"FactorBound(mode={self.mode})"
-
-    @without_autocast
-    def _argmin(self, block: Block) -> Values:
-        (y,) = block.y
-        prox = block.point.proxes[block.indices[0]]
+    def propose(self) -> Values:
+        prox = self.prox
         if prox is None:
-            x = _solvers.least_squares(*self._system(y))
-        elif not getattr(prox, "_elementwise", False) or (
-            isinstance(prox, NonNegative) and y.shape[-1] >= ADMM_RANK
-        ):
-            x = _solvers.splitting(self._system(y)[0], y.flatten(0, -3), prox).mT
-        elif isinstance(prox, SquaredL2):
-            x = _solvers.least_squares(*self._system(y, ridge=float(prox.weight)))
+            x = _solvers.least_squares(self._system(), self.old)
+        elif isinstance(prox, SquaredL2) and structure_of(prox).elementwise:
+            x = _solvers.least_squares(self._system(ridge=float(prox.weight)), self.old)
         else:
-            affordable = math.prod(self._problem._data.shape) // ENTRIES_PER_HALS_SWEEP
-            sweeps = min(HALS_SWEEPS[0] + affordable, HALS_SWEEPS[1])
-            x = _solvers.coordinate_descent(*self._system(y), prox, sweeps)
-        return (shaped(x.mT, *y.shape),)
+            admm, steps, tol = self._effort()
+            if admm:
+                factor = _solvers.splitting(self._system(), self.y.flatten(0, -3), prox, steps, tol)
+                return (shaped(factor, *self.y.shape),)
+            x = _solvers.coordinate_descent(self._system(), self.old, prox, steps, tol)
+        return (shaped(x.mT, *self.y.shape),)
 
-    @without_autocast
-    def _leap(self, block: Block, x: Values, weight: Tensor) -> Values:
-        modes, adrift = self._problem._modes, self._problem._factors.adrift
-        if self.mode in modes.proxes or len(modes.free) == 1:  # x cannot be bettered
-            return x
-        (y,) = block.y
-        leap = (over_relaxed(x[0], y, weight),)
-        if adrift is None or self.mode == modes.free[-1]:  # the last solve restores the fit
-            return leap
-        product = self._problem._equations(self.mode).rhs.mT.reshape(y.shape)
-        return choose(adrift, [spread_apart(product, y)], leap)
-
-    @without_autocast
-    def _gain(self, block: Block, x: Values) -> Tensor:
-        (y,) = block.y
-        gain = _solvers.gain(self._system(y)[0], y.flatten(0, -3), x[0].flatten(0, -3))
-        return gain.view(y.shape[:-2])
-
-    @without_autocast
-    def _loss_at(self, block: Block, x: Values) -> Tensor | None:
-        model = self._problem
-        if model._sharp is not None or model._data.depends_on_own_factor():
-            return None
-        return model._quadratic(self.mode, x[0]).clamp(min=0)
-
-    @without_autocast
-    def _value(self, block: Block, x: Values) -> Tensor:
+    def value(self, x: Values) -> Tensor:
         with torch.no_grad():
-            system, loss = self._system(block.y[0])[0], self._problem.loss()
-        gain = _solvers.gain(system, block.y[0].flatten(0, -3), x[0].flatten(0, -3))
-        return loss - gain.view_as(loss)
+            loss = self.problem.loss(self.update.at.values)
+        return loss - self.gain(x)
 
-    def _system(self, y: Tensor, ridge: float = 0.0) -> tuple[Equations, Tensor]:
-        """The normal equations of u(·, y), and y in their layout."""
-        model = self._problem
+    def gain(self, x: Values) -> Tensor:
+        gain = _solvers.gain(self._system(), self.y.flatten(0, -3), x[0].flatten(0, -3))
+        return shaped(gain, *self.y.shape[:-2])
 
-        def compute() -> tuple[Equations, Tensor]:
-            gram, rhs, constant = equations = model._equations(self.mode)
-            old = equations.lay_out(y)
-            weights = model._damping.weights(gram)
-            gram = gram.addcmul(weights + ridge if ridge else weights, model._damping.identity)
-            return Equations(gram, rhs.addcmul(weights, old), constant), old
+    def evaluate(self, x: Values) -> Evaluation | None:
+        return self.problem.evaluate_update(self.update.at, self.mode, x[0])
 
-        return model._memo.get(("system", self.mode, ridge), model._factors.params, compute)
+    def over_relax(self, x: Values, momentum: Tensor) -> Values:
+        """From y past the minimiser x, the further the larger the member's momentum.
+
+        A quadratic bound is symmetric about its minimiser, so any move under twice as long
+        descends. In the first sweep, a start that fits worse than zero is orthogonalised instead.
+        """
+        problem, sweep = self.problem, self.update.sweep
+        free = problem.modes.free
+        if self.prox is not None or len(free) == 1:  # x cannot be bettered
+            return x
+        weight = sweep.once(
+            "over-relaxation", lambda: spread(momentum * -OVER_RELAXATION, self.y).to(self.y.dtype)
+        )
+        relaxed = (torch.lerp(x[0], self.y, weight),)
+        first_sweep = sweep.start.step == 0 and problem.preset.relative and problem.preset.lambda1
+        # The last solve of the sweep restores the fit.
+        if not first_sweep or problem.modes.proxes or self.mode == free[-1]:
+            return relaxed
+        mttkrp = self.equations.rhs.mT.reshape(self.y.shape)
+        return choose(self._error() > 1, [orthogonalized(mttkrp, self.y)], relaxed)
+
+    def _error(self) -> Tensor:
+        """The relative error at the start of the step."""
+        error = self.problem.evaluation(self.update.sweep.start).figure
+        assert error is not None
+        return error
+
+    def _system(self, ridge: float = 0.0) -> Equations:
+        """The normal equations of u(·, y)."""
+        gram, rhs, constant = self.equations
+        weights = self.weights
+        gram = gram.addcmul(weights + ridge if ridge else weights, self.problem.damping.identity)
+        return Equations(gram, rhs.addcmul(weights, self.old), constant)
+
+    def _effort(self) -> Effort:
+        if self.effort is not None:
+            least = INNER_ROUNDINGS * torch.finfo(self.y.dtype).eps
+            return self.effort._replace(tol=max(self.effort.tol, least))
+        high_rank = isinstance(self.prox, NonNegative) and self.y.shape[-1] >= ADMM_RANK
+        if high_rank or not structure_of(self.prox).elementwise:
+            return Effort(admm=True, steps=_solvers.ADMM_STEPS)
+        affordable = math.prod(self.problem.data.shape) // ENTRIES_PER_HALS_SWEEP
+        return Effort(admm=False, steps=min(HALS_SWEEPS[0] + affordable, HALS_SWEEPS[1]))
+
+
+def orthogonalized(mttkrp: Tensor, y: Tensor) -> Tensor:
+    """The columns of an MTTKRP (..., I, R) made orthogonal, and each as long as it is in y.
+
+    A first sweep pulls all of a random start's columns toward the largest component. Those that
+    land on the same one can take hundreds of sweeps to find the components that they have missed.
+    This is a step of subspace iteration instead. A zero column stays zero.
+    """
+    tiny = torch.finfo(y.dtype).tiny / torch.finfo(y.dtype).eps
+    matrix = (mttkrp / mttkrp.abs().amax(-2, keepdim=True).clamp(min=tiny)).flatten(0, -3)
+    gram = matrix.mH @ matrix
+    ridge = (GRAM_SCHMIDT_RIDGE * _solvers.curvature(gram) + tiny)[..., 0].diag_embed()
+    cholesky, _ = torch.linalg.cholesky_ex(gram + ridge)
+    q = torch.linalg.solve_triangular(cholesky, matrix.mH, upper=False).mH.reshape(y.shape)
+    have, want = (torch.linalg.vector_norm(z, dim=-2, keepdim=True) for z in (q, y))
+    return q / have.clamp(min=tiny) * want

@@ -6,21 +6,15 @@ from typing import Any
 
 import torch
 
-from .._boundary import _arguments
 from .._boundary._arrays import is_distributed
-from .._tensor._open import Share
-from ..core._optimizer import BlockOptimizer
-from ..core._run._ledger import DEFAULT_TOL, Stopping
-from ..core._run._loop import Callback, Run
-from ..core._run._progress import Bar
-from ._checkpoint import Checkpoint
-from ._collect import best_of, collect, warn_of_trouble
+from .._boundary._precision import without_autocast
+from .._tensor._open import open_data
 from ._fit import Fit
-from ._model import Model
-
-SINGLE_TOL = 1e-6  # about ten times what float32 can resolve
+from ._job import Job
 
 
+@torch.no_grad()
+@without_autocast
 def decompose(
     x: Any,
     rank: int,
@@ -75,76 +69,11 @@ def decompose(
     Returns:
         The best start, with all of them in its `starts`. Ctrl-C returns the best so far.
     """
+    options = dict(locals())
+    del options["x"]
     if is_distributed(x):
-        arguments = dict(locals())
         from ._across_ranks import across_ranks  # only now: DTensor is slow to import
 
-        return across_ranks(decompose, **arguments)
-    stopping, bar = stopping_rule(max_iter, tol, target_error), Bar(progress, "error")
-    _arguments.function("callback", callback)
-    file = None
-    if checkpoint is not None:
-        options = {"tol": tol, "target_error": target_error, "lambda0": lambda0, "lambda1": lambda1}
-        file = Checkpoint(checkpoint, rank=rank, method=method, init=init, seed=seed, **options)
-        init = file.init
-    model = Model(
-        x,
-        rank,
-        n_starts=n_starts,
-        method=method,
-        init=init,
-        seed=seed,
-        mask=mask,
-        constraints=constraints,
-        fixed_modes=fixed_modes,
-        batch_dims=batch_dims,
-        device=device,
-        memory_limit=memory_limit,
-        lambda0=lambda0,
-        lambda1=lambda1,
-    )
-    if model._method.relative and not isinstance(init, str) and max_iter:
-        model._rescale()
-    engine = x.engine(model, file) if isinstance(x, Share) else None
-    run = run_of(model, stopping(model), bar, callback, file, engine)
-    fit = best_of(*collect(model, run.finish()))
-    warn_of_trouble(fit, len(model._modes.free))
-    return fit
-
-
-def stopping_rule(max_iter: Any, tol: Any, target_error: Any) -> Callable[[Model], Stopping]:
-    """Check the options at once. The default `tol` has to wait for the model's precision."""
-    target = None if target_error is None else _arguments.real("target_error", target_error)
-    single, double = (
-        Stopping(max_iter, default if tol is None else tol, target)
-        for default in (SINGLE_TOL, DEFAULT_TOL)
-    )
-    return lambda model: single if model._dtype.to_real() == torch.float32 else double
-
-
-def run_of(
-    model: Model,
-    stopping: Stopping,
-    bar: Bar,
-    callback: Callback | None = None,
-    file: Checkpoint | None = None,
-    engine: Callable[..., Run] | None = None,
-) -> Run:
-    """The engine's run of a model by its method."""
-    method, wave = model._method, model._budget.wave
-    opt = BlockOptimizer(
-        model.blocks(),
-        rule=method.rule,
-        extrapolate=method.extrapolate,
-        batch_dims=model.batch_dims,
-    )
-    return (engine or (Run if file is None else file.runner(model)))(
-        opt,
-        model.loss,
-        stopping,
-        bar=bar,
-        callback=callback,
-        select=model._select,
-        wave=(wave.starts, wave.tensors)[: model.batch_dims],
-        report=True,
-    )
+        return across_ranks(x, options)
+    job = Job(open_data(x, mask, batch_dims, device), options, seed)
+    return job.fit([], job.announcers)

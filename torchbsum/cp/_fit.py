@@ -1,4 +1,4 @@
-"""The result of a decomposition."""
+"""The result of a decomposition. Pickles name this module."""
 
 import os
 from collections.abc import Iterator
@@ -11,10 +11,10 @@ from torch import Tensor
 from .._boundary._arrays import as_device
 from .._boundary._files import check_writable
 from .._boundary._stored import Format, moved
-from .._tensor._factors import khatri_rao
+from .._tensor._factors import reconstruct
 from ..core._result import Outcome
 
-FORMAT = Format("torchbsum CP fit", 1)
+FORMAT = Format("torchbsum CP fit")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -46,20 +46,28 @@ class Fit(Outcome):
 
     def to_tensor(self) -> Tensor:
         """The dense tensor that the model stands for."""
-        columns = [factor.mT for factor in self.factors]
-        columns[0] = columns[0] * self.weights.unsqueeze(-1)
-        half = len(columns) // 2
-        product = khatri_rao(columns[:half]).mT @ khatri_rao(columns[half:])
-        return product.view(*self.weights.shape[:-1], *self._shape)
+        first, *rest = self.factors
+        return reconstruct([first * self.weights.unsqueeze(-2), *rest])
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole fit to a file for `cp.load`. It replaces any file there, atomically."""
-        FORMAT.write(check_writable("path", path), _record(self))
+        FORMAT.write(check_writable("path", path), self._record())
 
     def __repr__(self) -> str:
         starts = "" if self.starts is None else f", n_starts={len(self.starts.error)}"
         model = f"shape={self._shape}, rank={self.weights.shape[-1]}{starts}"
         return f"Fit({model}, {self._summary('error', self.error)})"
+
+    def _record(self) -> dict[str, Any]:
+        return {
+            "weights": self.weights,
+            "factors": self.factors,
+            "error": self.error,
+            "history": self.history,
+            "n_iter": self.n_iter,
+            "status": self._codes,
+            "starts": None if self.starts is None else Fit._record(self.starts),
+        }
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -71,18 +79,6 @@ def load(path: str | os.PathLike[str], *, device: torch.device | str = "cpu") ->
     target = as_device(device, torch.device("cpu"))
     remedy = "give a file that fit.save wrote (a checkpoint goes to decompose's checkpoint=)"
     return _from_record(moved(FORMAT.read("path", path, remedy), target))
-
-
-def _record(fit: Fit) -> dict[str, Any]:
-    return {
-        "weights": fit.weights,
-        "factors": fit.factors,
-        "error": fit.error,
-        "history": fit.history,
-        "n_iter": fit.n_iter,
-        "status": fit._codes,
-        "starts": None if fit.starts is None else _record(fit.starts),
-    }
 
 
 def _from_record(record: dict[str, Any]) -> Fit:

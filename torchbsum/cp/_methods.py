@@ -1,12 +1,16 @@
-"""The six methods, as settings of the optimizer and of the bound."""
+"""The six methods, as settings of the engine and of the bound."""
 
 from typing import Any, NamedTuple
 
+import torch
+from torch import Tensor
+
 from .._boundary import _arguments
 from .._tensor._interface import Workload
+from ._solvers import curvature
 
 
-class Method(NamedTuple):
+class Preset(NamedTuple):
     """The proximal weight is λ₀ + λ₁e, with e the relative error at the start of the step."""
 
     rule: str
@@ -23,19 +27,53 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "accelerated": Method("cyclic", 0.0, 0.03, relative=True, extrapolate=True),
-    "als": Method("cyclic", 0.0, 0.0),
-    "proximal": Method("cyclic", 0.1, 0.0),
-    "adaptive": Method("cyclic", 1e-7, 0.1),
-    "mbi": Method("greedy", 0.0, 0.0),
-    "misum": Method("greedy", 1e-7, 0.1),
+    "accelerated": Preset("cyclic", 0.0, 0.03, relative=True, extrapolate=True),
+    "als": Preset("cyclic", 0.0, 0.0),
+    "proximal": Preset("cyclic", 0.1, 0.0),
+    "adaptive": Preset("cyclic", 1e-7, 0.1),
+    "mbi": Preset("greedy", 0.0, 0.0),
+    "misum": Preset("greedy", 1e-7, 0.1),
 }
 
 
-def method_named(name: Any, lambda0: Any, lambda1: Any) -> Method:
-    method = METHODS[_arguments.choice("method", name, METHODS)]
+def preset_named(name: Any, lambda0: Any, lambda1: Any) -> Preset:
+    preset = METHODS[_arguments.choice("method", name, METHODS)]
     if lambda0 is not None:
-        method = method._replace(lambda0=_arguments.real("lambda0", lambda0))
+        preset = preset._replace(lambda0=_arguments.real("lambda0", lambda0))
     if lambda1 is not None:
-        method = method._replace(lambda1=_arguments.real("lambda1", lambda1))
-    return method
+        preset = preset._replace(lambda1=_arguments.real("lambda1", lambda1))
+    return preset
+
+
+class Damping:
+    """A method's proximal weight for every column: λ = offset + slope · curvature.
+
+    λ₀ + λ₁e goes into the slope if the method is relative, and else into the offset. Both have a
+    floor: the slope of the Gram matrix's rounding error, the offset for zero columns.
+    """
+
+    def __init__(self, preset: Preset, rank: int, dtype: torch.dtype, device: torch.device) -> None:
+        info = torch.finfo(dtype)
+        offset = info.tiny / info.eps + (0 if preset.relative else preset.lambda0)
+        slope = (rank + 4) * info.eps + (preset.lambda0 if preset.relative else 0)
+        self.preset = preset
+        self.least = [torch.full((1, 1, 1), c, dtype=dtype, device=device) for c in (offset, slope)]
+        self.identity = torch.eye(rank, dtype=dtype, device=device)
+
+    def terms(self, error: Tensor) -> list[Tensor]:
+        """The offset and the slope at each member's relative error e."""
+        terms = list(self.least)
+        k = int(self.preset.relative)
+        terms[k] = terms[k].add(error.view(-1, 1, 1), alpha=self.preset.lambda1)
+        return terms
+
+    @staticmethod
+    def weights(terms: list[Tensor], gram: Tensor) -> Tensor:
+        """(·, R, R) → (·, R, 1)."""
+        count = gram.shape[0]
+        offset, slope = [
+            # Where entries are missing, every row of a member has its own Gram matrix.
+            term.repeat_interleave(count // term.shape[0], 0) if 1 < term.shape[0] < count else term
+            for term in terms
+        ]
+        return torch.addcmul(offset, slope, curvature(gram))

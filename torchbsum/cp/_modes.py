@@ -7,6 +7,7 @@ import torch
 
 from .._boundary import _arguments
 from .._tensor._interface import Data
+from ..prox._base import structure_of
 
 FAR = 1e15  # beyond any bound that is meant as one, and its square is finite in single precision
 
@@ -25,7 +26,7 @@ class Modes(NamedTuple):
         return [
             mode
             for mode in self.free
-            if mode not in self.proxes or getattr(self.proxes[mode], "_scale_free", False)
+            if mode not in self.proxes or structure_of(self.proxes[mode]).scale_free
         ]
 
     @property

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from .._tensor._interface import Equations
-from ..core._batch import choose
-from ..prox import GroupLasso, L1Ball, L2Ball, Prox, Simplex
+from ..core._batch import choose, real_product
+from ..prox._base import Prox, structure_of
 
 ADMM_STEPS = 10
 # On CUDA, batched triangular solves have gone silently wrong from 524,281 right-hand sides on
@@ -19,11 +19,17 @@ ADMM_STEPS = 10
 MAX_COLUMNS = 2**18
 
 
+def curvature(gram: Tensor) -> Tensor:
+    """(·, R, R) → (·, R, 1): the diagonal."""
+    diagonal = gram.diagonal(0, 1, 2).unsqueeze(2)
+    return diagonal.real if diagonal.is_complex() else diagonal
+
+
 def gain(system: Equations, old: Tensor, new: Tensor) -> Tensor:
     """How far the quadratic falls from `old` to `new` (both (M, I, R)), without cancellation."""
     y, x = system.lay_out(old), system.lay_out(new)
     slope = torch.baddbmm(system.rhs, system.gram, x + y, beta=2, alpha=-1)
-    return ((x - y).conj() * slope).real.reshape(len(old), -1).sum(1)
+    return real_product(x - y, slope).reshape(len(old), -1).sum(1)
 
 
 def least_squares(system: Equations, old: Tensor) -> Tensor:
@@ -41,13 +47,13 @@ def coordinate_descent(
     system: Equations, old: Tensor, prox: Any, sweeps: int, tol: float = 0.0
 ) -> Tensor:
     """HALS: minimise exactly over one column at a time, for a g that acts entry by entry."""
-    curvature = system.gram.diagonal(dim1=1, dim2=2).real.unsqueeze(2)
-    coupling = system.gram / -curvature
+    diagonal = curvature(system.gram)
+    coupling = system.gram / -diagonal
     coupling.diagonal(dim1=1, dim2=2).zero_()
     x = old.clone(memory_format=torch.contiguous_format)
-    parts = (x, system.rhs / curvature, coupling)
+    parts = (x, system.rhs / diagonal, coupling)
     columns = list(
-        zip(*(t.split(1, 1) for t in parts), (0.5 / curvature[..., 0]).unbind(1), strict=True)
+        zip(*(t.split(1, 1) for t in parts), (0.5 / diagonal[..., 0]).unbind(1), strict=True)
     )
     for _ in range(sweeps):
         before = x.clone() if tol else x
@@ -66,22 +72,15 @@ def splitting(
     Where g allows, it runs in the variables A·D in which the Gram matrix has a unit diagonal.
     Otherwise its one step size suits the largest component, and the others crawl.
     """
-    scale_free = getattr(prox, "_scale_free", False)
-    if not (scale_free or _by_column(prox)):
+    _, scale_free, by_column = structure_of(prox)
+    if not (scale_free or by_column):
         return _admm(system, old, prox, steps, tol)
     gram, rhs, constant = system
     members, rank = len(old), old.shape[-1]
-    d = gram.diagonal(dim1=1, dim2=2).real.reshape(members, -1, rank).mean(1, keepdim=True).sqrt()
+    d = curvature(gram).reshape(members, -1, rank).mean(1, keepdim=True).sqrt()
     each = d.repeat_interleave(len(gram) // members, 0)
     scaled = Equations(gram / each / each.mT, rhs / each.mT, constant)
     return _admm(scaled, old * d, prox if scale_free else _Rescaled(prox, d), steps, tol) / d
-
-
-def _by_column(prox: Any) -> bool:
-    """Whether g is a sum over the columns of one and the same function."""
-    if type(prox) in (Simplex, L1Ball, L2Ball, GroupLasso):
-        return prox.dim in (0, -2) and not any(isinstance(v, Tensor) for v in vars(prox).values())
-    return getattr(prox, "_elementwise", False) or getattr(prox, "_by_column", False)
 
 
 class _Rescaled(Prox):
@@ -111,7 +110,7 @@ def _admm(system: Equations, old: Tensor, prox: Any, steps: int, tol: float) -> 
         product = torch.baddbmm(offset, matrices, system.lay_out(x), alpha=alpha)
         return product.mT.reshape(old.shape)
 
-    rho = gram.diagonal(dim1=1, dim2=2).real.reshape(members, -1).mean(1)
+    rho = curvature(gram).reshape(members, -1).mean(1)
     identity = torch.eye(rank, dtype=gram.dtype, device=gram.device)
     shift = rho.view(-1, 1, 1, 1).expand(-1, len(gram) // members, 1, 1).reshape(-1, 1, 1)
     cholesky, _ = torch.linalg.cholesky_ex(gram / shift + identity)

@@ -38,9 +38,7 @@ class Init(NamedTuple):
         return 5 * data.tensors * max(sides) * data.dtype.itemsize if self.svd else 0
 
 
-def parse_init(
-    init: Any, n_starts: Any, data: Data, batch: tuple[int, ...], rank: int, modes: Modes
-) -> Init:
+def parse_init(init: Any, n_starts: Any, data: Data, rank: int, modes: Modes) -> Init:
     n_starts, order = _arguments.integer("n_starts", n_starts, 1), len(data.shape)
     given: list[Tensor | None] = [None] * order
     if isinstance(init, str):
@@ -50,10 +48,10 @@ def parse_init(
         for mode, factor in enumerate(factors):
             if factor is not None:
                 shape = (data.shape[mode], rank)
-                given[mode] = _check(f"init's factor {mode}", factor, shape, batch, data)
+                given[mode] = _check(f"init's factor {mode}", factor, shape, data)
         carrier = next((k for k in (*modes.carriers, *modes.free) if given[k] is not None), None)
         if weights is not None:
-            weights = _check("init's weights", weights, (rank,), batch, data).unsqueeze(2)
+            weights = _check("init's weights", weights, (rank,), data).unsqueeze(2)
         counts = {len(t) for t in (weights, *given) if t is not None} - {1}
         if len(counts | {n_starts} - {1}) > 1:
             raise ValueError(
@@ -84,11 +82,10 @@ def _unpack(init: Any, order: int) -> tuple[Any, Sequence[Any]]:
     return weights, parts
 
 
-def _check(
-    name: str, value: Any, shape: tuple[int, ...], batch: tuple[int, ...], data: Data
-) -> Tensor:
+def _check(name: str, value: Any, shape: tuple[int, ...], data: Data) -> Tensor:
     """As (S or 1, B or 1, *shape)."""
     tensor = as_tensor(name, value)
+    batch = data.batch
     lead = tuple(tensor.shape[: -len(shape)])
     if (
         tensor.shape[-len(shape) :] != shape
@@ -112,7 +109,10 @@ def _check(
 def draw_starts(
     init: Init, data: Data, rank: int, modes: Modes, rng: np.random.Generator
 ) -> list[Tensor]:
-    """Factors (S, B, I, R). An `init` for one start goes first, and the others are random."""
+    """Factors (S, I, R), or (S, B, I, R) for a batch of tensors.
+
+    An `init` for one start goes first, and the others are random.
+    """
     sketches, draws = rng.spawn(2)
     factors = list(
         _random(draws, (init.starts, data.tensors, sum(data.shape), rank), data).split(
@@ -136,7 +136,7 @@ def draw_starts(
     for factor, given in zip(factors, init.given, strict=True):
         if given is not None:
             factor[: init.chosen] = given
-    return factors
+    return factors if data.batch else [factor[:, 0] for factor in factors]
 
 
 def _random(rng: np.random.Generator, shape: tuple[int, ...], data: Data) -> Tensor:

@@ -1,8 +1,25 @@
 """The interface of a penalty or a constraint set."""
 
 from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
 
 from torch import Tensor
+
+
+class Structure(NamedTuple):
+    """What a solver may exploit of a function g."""
+
+    elementwise: bool = False
+    """The same scalar function applies to every entry, so the operator may be given any slice."""
+    scale_free: bool = False
+    """Multiplying a column by a positive number does not change g."""
+    by_column: bool = False
+    """g is a sum over the columns of one and the same function."""
+
+
+def structure_of(prox: Any) -> Structure:
+    """Nothing is known of an operator that is no `Prox`."""
+    return prox.__structure__() if isinstance(prox, Prox) else Structure()
 
 
 class Prox(ABC):
@@ -12,9 +29,8 @@ class Prox(ABC):
     Neither method may modify `x`.
     """
 
-    # The same scalar function applies to every entry, so the operator may be given any slice.
+    # The fields of `Structure`.
     _elementwise: bool = False
-    # Multiplying a column by a positive number does not change g.
     _scale_free: bool = False
 
     @abstractmethod
@@ -28,6 +44,14 @@ class Prox(ABC):
         `step` is a number, or a tensor that broadcasts to `x.shape[:batch_dims]`. A step of 0
         gives the nearest point at which g is finite.
         """
+
+    def __structure__(self) -> Structure:
+        return Structure(
+            self._elementwise, self._scale_free, self._elementwise or self._by_column()
+        )
+
+    def _by_column(self) -> bool:
+        return False
 
     def __repr__(self) -> str:
         fields = (

@@ -1,6 +1,7 @@
 """The members of a batch, and the vectors that lie along one of their axes."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,6 +17,16 @@ def flatten_members(x: Tensor, batch_dims: int) -> Tensor:
 def sum_members(x: Tensor, batch_dims: int) -> Tensor:
     """(*batch, ...) -> (*batch,)."""
     return flatten_members(x, batch_dims).sum(-1)
+
+
+def alike_in_each_column(operator: Any) -> bool:
+    """Whether one of our operators with a `dim` acts down the columns, with the same parameters.
+
+    A user's subclass may do anything.
+    """
+    ours = type(operator).__module__.startswith("torchbsum.")
+    uniform = not any(isinstance(parameter, Tensor) for parameter in vars(operator).values())
+    return ours and uniform and operator.dim in (0, -2)
 
 
 def widened(x: Tensor) -> Tensor:

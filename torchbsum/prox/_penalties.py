@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ._arguments import Values, axis_or_none, fitted, non_negative, point, steps
 from ._base import Prox
-from ._members import Vectors, split_norm, sum_members, widened
+from ._members import Vectors, alike_in_each_column, split_norm, sum_members, widened
 
 
 class L1(Prox):
@@ -75,6 +75,8 @@ class GroupLasso(Prox):
     groups. `weight` broadcasts against x, except that along `dim` it has length 1 or one value
     per group, in increasing order of label.
     """
+
+    _by_column = alike_in_each_column
 
     def __init__(
         self, weight: Values, *, dim: int | None = -1, groups: Tensor | ArrayLike | None = None

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ._arguments import Values, axis_or_none, fitted, non_negative, on_host, point, real
 from ._base import Prox
-from ._members import Vectors, flatten_members, split_norm, sum_members
+from ._members import Vectors, alike_in_each_column, flatten_members, split_norm, sum_members
 
 # A point counts as inside while it misses a bound by at most this many roundings of that bound.
 # A blocked sum errs by about log₂(entries) of them, once in the projection and once in the test.
@@ -24,7 +24,7 @@ class NonNegative(Prox):
 
     def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
         x = point(self, x, batch_dims, ordered=True)
-        return _indicator(x >= 0, x, batch_dims)
+        return indicator(x >= 0, x, batch_dims)
 
     def prox(self, x: Tensor, step: float | Tensor, batch_dims: int = 0) -> Tensor:
         return point(self, x, batch_dims, ordered=True).clamp_min(0)
@@ -53,8 +53,8 @@ class Box(Prox):
     def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
         x = point(self, x, batch_dims, ordered=True)
         nearest = self.prox(x, 0.0, batch_dims)
-        inside = (x == nearest) | ((x - nearest).abs() <= _slack(nearest.abs(), x))
-        return _indicator(inside, x, batch_dims)
+        inside = (x == nearest) | ((x - nearest).abs() <= slack(nearest.abs(), x))
+        return indicator(inside, x, batch_dims)
 
     def prox(self, x: Tensor, step: float | Tensor, batch_dims: int = 0) -> Tensor:
         x = point(self, x, batch_dims, ordered=True)
@@ -65,6 +65,8 @@ class Box(Prox):
 class Simplex(Prox):
     """The set where x ≥ 0 and each vector along the member's axis `dim` sums to `total`."""
 
+    _by_column = alike_in_each_column
+
     def __init__(self, total: Values = 1.0, *, dim: int | None = -1) -> None:
         self.total, self.dim = non_negative("total", total), axis_or_none(dim)
 
@@ -72,8 +74,8 @@ class Simplex(Prox):
         x = point(self, x, batch_dims, ordered=True)
         vectors = Vectors(x, self.dim, batch_dims)
         v, total = vectors.entries, vectors.parameter("total", self.total)
-        adds_up = (v.sum(-1, keepdim=True) - total).abs() <= _slack(total, x)
-        return _indicator(adds_up & (v >= 0), x, batch_dims)
+        adds_up = (v.sum(-1, keepdim=True) - total).abs() <= slack(total, x)
+        return indicator(adds_up & (v >= 0), x, batch_dims)
 
     def prox(self, x: Tensor, step: float | Tensor, batch_dims: int = 0) -> Tensor:
         vectors = Vectors(point(self, x, batch_dims, ordered=True), self.dim, batch_dims)
@@ -83,6 +85,8 @@ class Simplex(Prox):
 
 class _Ball(Prox):
     """The vectors whose norm is at most `radius`."""
+
+    _by_column = alike_in_each_column
 
     def __init__(self, radius: Values = 1.0, *, dim: int | None = None) -> None:
         self.radius, self.dim = non_negative("radius", radius), axis_or_none(dim)
@@ -99,7 +103,7 @@ class _Ball(Prox):
         x = point(self, x, batch_dims)
         vectors = Vectors(x, self.dim, batch_dims)
         radius = vectors.parameter("radius", self.radius)
-        return _indicator(self._norm(vectors.entries) - radius <= _slack(radius, x), x, batch_dims)
+        return indicator(self._norm(vectors.entries) - radius <= slack(radius, x), x, batch_dims)
 
     def prox(self, x: Tensor, step: float | Tensor, batch_dims: int = 0) -> Tensor:
         vectors = Vectors(point(self, x, batch_dims), self.dim, batch_dims)
@@ -149,13 +153,13 @@ def _onto_simplex(v: Tensor, total: Tensor) -> Tensor:
     return z * (total / torch.where(mass == 0, 1, mass))
 
 
-def _slack(bound: Tensor, x: Tensor) -> Tensor:
+def slack(bound: Tensor, x: Tensor) -> Tensor:
     """How far rounding may take `x` past `bound`. Half precision is rounded only when stored."""
     summed = torch.finfo(torch.promote_types(x.dtype, torch.float32))
     return bound * (_ROUNDINGS * summed.eps + torch.finfo(x.dtype).eps)
 
 
-def _indicator(inside: Tensor, x: Tensor, batch_dims: int) -> Tensor:
+def indicator(inside: Tensor, x: Tensor, batch_dims: int) -> Tensor:
     """0 for members that are `inside` throughout, NaN for those that hold a NaN, else inf."""
     zero_or_nan = sum_members(x.detach().abs().clamp_max(0), batch_dims)
     feasible = flatten_members(inside, batch_dims).all(-1)

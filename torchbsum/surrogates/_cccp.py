@@ -1,7 +1,6 @@
 """The concave-convex procedure."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import torch
@@ -9,8 +8,9 @@ from torch import Tensor
 
 from .._boundary import _arguments
 from ..core._batch import Values, inner, subtract
-from ..core._closure._block import Block
-from ..core._surrogate import Surrogate
+from ..core._closure._block import UserBlock
+from ..core._protocol import Bound
+from ..core._surrogate import Surrogate, UserBound
 
 
 class CCCP(Surrogate):
@@ -36,33 +36,43 @@ class CCCP(Surrogate):
         _arguments.function("argmin", argmin)
         self._concave, self._closed_form = concave, argmin
 
-    def _gives(self, name: str) -> bool:
-        return name == "value" or self._closed_form is not None
+    def __bound__(self, block: UserBlock) -> Bound:
+        return _Linearised(block, self._concave, self._closed_form)
 
-    def _prepare(self, block: Block) -> None:
-        self._level, self._slope = self._part_and_gradient(block, block.y)
 
-    def _value(self, block: Block, x: Values) -> Tensor:
-        return block.loss(x) + (self._tangent(block, x) - self._part(block, x))
+class _Linearised(UserBound):
+    def __init__(
+        self,
+        block: UserBlock,
+        concave: Callable[[Any], Tensor],
+        argmin: Callable[[Any], Any] | None,
+    ) -> None:
+        super().__init__(block)
+        self.concave = concave
+        self.argmin = argmin
+        self.has_closed_form = argmin is not None
+        self.level, self.slope = self._part_and_gradient(self.update.y)
 
-    def _value_and_gradient(self, block: Block, x: Values) -> tuple[Tensor, Values]:
-        loss, gradient = block.loss_and_gradient(x)
-        part, slope = self._part_and_gradient(block, x)
-        value = loss + (self._tangent(block, x) - part)
-        return value, subtract(gradient, subtract(slope, self._slope))
+    def value(self, x: Values) -> Tensor:
+        return self.update.loss(x) + (self._tangent(x) - self._part(x))
 
-    def _argmin(self, block: Block) -> Values:
-        if self._closed_form is None:
-            return super()._argmin(block)
-        slope = block.pack(tuple(s.clone() for s in self._slope))
-        with torch.enable_grad():
-            return block.unpack(self._closed_form(slope), "argmin")
+    def value_and_gradient(self, x: Values) -> tuple[Tensor, Values]:
+        loss, gradient = self.update.loss_and_gradient(x)
+        part, slope = self._part_and_gradient(x)
+        value = loss + (self._tangent(x) - part)
+        return value, subtract(gradient, subtract(slope, self.slope))
 
-    def _part(self, block: Block, x: Values) -> Tensor:
-        return block.per_member(self._concave(block.pack(x)), "the concave part")
+    def closed_form(self) -> Values:
+        assert self.argmin is not None
+        slope = self.block.pack(tuple(s.clone() for s in self.slope), frozen=torch.zeros_like)
+        return self.block.unpack(self.block.call(self.argmin, slope), "argmin")
 
-    def _part_and_gradient(self, block: Block, x: Values) -> tuple[Tensor, Values]:
-        return block.differentiate(partial(self._part, block), x, "the concave part")
+    def _part(self, x: Values) -> Tensor:
+        part = self.block.call(self.concave, self.block.pack(x), grad=torch.is_grad_enabled())
+        return self.block.per_member(part, "the concave part")
 
-    def _tangent(self, block: Block, x: Values) -> Tensor:
-        return self._level + inner(self._slope, subtract(x, block.y), block.batch_dims)
+    def _part_and_gradient(self, x: Values) -> tuple[Tensor, Values]:
+        return self.block.differentiate(self._part, x, "the concave part")
+
+    def _tangent(self, x: Values) -> Tensor:
+        return self.level + inner(self.slope, subtract(x, self.update.y), self.update.batch_dims)

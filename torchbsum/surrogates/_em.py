@@ -8,8 +8,9 @@ from torch import Tensor
 
 from .._boundary import _arguments
 from ..core._batch import Values
-from ..core._closure._block import Block
-from ..core._surrogate import Surrogate
+from ..core._closure._block import UserBlock
+from ..core._protocol import Bound
+from ..core._surrogate import Surrogate, UserBound
 
 
 class EM(Surrogate):
@@ -30,8 +31,6 @@ class EM(Surrogate):
             member, on the scale of the closure's loss. It may be left out if there is an `m_step`.
     """
 
-    _omits_constant = True
-
     def __init__(
         self,
         e_step: Callable[[Any], Any],
@@ -47,19 +46,27 @@ class EM(Surrogate):
             raise ValueError("EM needs m_step, expected_loss or both")
         self._e_step, self._m_step, self._expected_loss = e_step, m_step, expected_loss
 
-    def _gives(self, name: str) -> bool:
-        return (self._expected_loss if name == "value" else self._m_step) is not None
+    def __bound__(self, block: UserBlock) -> Bound:
+        posterior = block.call(self._e_step, block.lend(), grad=False)
+        return _Jensen(block, posterior, self._m_step, self._expected_loss)
 
-    def _prepare(self, block: Block) -> None:
-        self._posterior = self._e_step(block.lend())
 
-    def _value(self, block: Block, x: Values) -> Tensor:
-        assert self._expected_loss is not None
-        value = self._expected_loss(block.pack(x), self._posterior)
+class _Jensen(UserBound):
+    omits_constant = True
+
+    def __init__(self, block: UserBlock, posterior: Any, m_step: Any, expected_loss: Any) -> None:
+        super().__init__(block)
+        self.posterior = posterior
+        self.m_step = m_step
+        self.expected_loss = expected_loss
+        self.has_value = expected_loss is not None
+        self.has_closed_form = m_step is not None
+
+    def value(self, x: Values) -> Tensor:
+        block = self.block
+        grad = torch.is_grad_enabled()
+        value = block.call(self.expected_loss, block.pack(x), self.posterior, grad=grad)
         return block.per_member(value, "expected_loss")
 
-    def _argmin(self, block: Block) -> Values:
-        if self._m_step is None:
-            return super()._argmin(block)
-        with torch.enable_grad():
-            return block.unpack(self._m_step(self._posterior), "m_step")
+    def closed_form(self) -> Values:
+        return self.block.unpack(self.block.call(self.m_step, self.posterior), "m_step")

@@ -7,11 +7,12 @@ from torch import Tensor
 
 from .._boundary import _arguments
 from ..core._batch import Values
-from ..core._closure._block import Block
+from ..core._closure._block import UserBlock
 from ..core._inner._flat import Flat, apply, dot, norm
 from ..core._inner._krylov import explore
-from ..core._inner._solve import solve
-from ..core._surrogate import Surrogate
+from ..core._inner._splitting import solve
+from ..core._protocol import Bound
+from ..core._surrogate import Surrogate, UserBound
 
 # An eigenvalue below this many roundings of the largest is noise.
 ROUNDINGS = 4
@@ -35,17 +36,26 @@ class Newton(Surrogate):
             Newton-CG, and the mean of those eigenvalues elsewhere.
     """
 
-    _is_bound = False
-
     def __init__(self, *, max_rank: int = 100) -> None:
         self._max_rank = _arguments.integer("max_rank", max_rank, 1)
 
-    def _prepare(self, block: Block) -> None:
-        flat = Flat(block)
-        self._loss, graph = block.loss_and_gradient_graph()
-        self._y, self._gradient = flat.vector(block.y), flat.vector(graph)
-        times = partial(_hessian_times, block, flat, graph)
-        basis, products = explore(times, self._gradient, self._max_rank)  # (*batch, k, n)
+    def __bound__(self, block: UserBlock) -> Bound:
+        return _SecondOrder(block, self._max_rank)
+
+
+class _SecondOrder(UserBound):
+    needs_line_search = True
+
+    def __init__(self, block: UserBlock, max_rank: int) -> None:
+        super().__init__(block)
+        update = self.update
+        self._flat = flat = Flat(update)
+        self._loss, graph = block.problem.gradient_graph(update.at, update.block)
+        self._y = flat.vector(update.y)
+        self._gradient = flat.vector(graph)
+        params = [block.problem.parameters.params[slot] for slot in update.block.slots]
+        times = partial(_hessian_times, params, flat, graph)
+        basis, products = explore(times, self._gradient, max_rank)  # (*batch, k, n)
         self._sound = (self._loss + norm(self._gradient) + norm(products.flatten(-2))).isfinite()
         hessian = (basis @ products.mT).where(self._sound[..., None, None], 0)
         eigenvalues, rotation = torch.linalg.eigh(hessian)
@@ -56,46 +66,43 @@ class Newton(Surrogate):
         self._elsewhere = self._curvatures.mean(-1, keepdim=True)
 
     def _convexify(self, moduli: Tensor, eps: float) -> Tensor:
-        largest, force = moduli.amax(-1, keepdim=True), norm(self._gradient)
+        largest, slope = moduli.amax(-1, keepdim=True), norm(self._gradient)
         moduli = moduli.where(moduli > ROUNDINGS * eps * largest, eps**0.5 * largest)
-        length = torch.fmax(norm(self._y), self._loss.abs() / force)
-        # Only the force along an axis can carry a step too far that way, unless all is linear.
-        forces = apply(self._axes, self._gradient).abs().where(largest > 0, force[..., None])
-        moduli = torch.fmax(moduli, forces / (REACH * length.where(length > 0, 1)[..., None]))
+        length = torch.fmax(norm(self._y), self._loss.abs() / slope)
+        # Only the slope along an axis can carry a step too far that way, unless all is linear.
+        slopes = apply(self._axes, self._gradient).abs().where(largest > 0, slope[..., None])
+        moduli = torch.fmax(moduli, slopes / (REACH * length.where(length > 0, 1)[..., None]))
         return moduli.where(moduli > 0, 1)
 
-    def _value(self, block: Block, x: Values) -> Tensor:
-        return self._loss + self._change(block, x)[0]
+    def value(self, x: Values) -> Tensor:
+        return self._loss + self._change(x)[0]
 
-    def _value_and_gradient(self, block: Block, x: Values) -> tuple[Tensor, Values]:
-        change, gradient = self._change(block, x)
+    def value_and_gradient(self, x: Values) -> tuple[Tensor, Values]:
+        change, gradient = self._change(x)
         return self._loss + change, gradient
 
-    def _change(self, block: Block, x: Values) -> tuple[Tensor, Values]:
-        """h(x, y) − f(y), and its gradient."""
-        flat = Flat(block)
-        move = flat.vector(x) - self._y
-        along = (self._curvatures - self._elsewhere) * apply(self._axes, move)
-        bend = self._elsewhere * move + apply(self._axes.mT, along)
-        change = dot(self._gradient + bend / 2, move).where(self._sound, torch.nan)
-        return change, flat.values(self._gradient + bend)
-
-    def _argmin(self, block: Block) -> Values:
-        if block.has_prox:
-            return solve(block, partial(self._change, block))
+    def closed_form(self) -> Values:
+        if self.update.has_prox:
+            return solve(self.update, self._change)
         move = apply(self._axes.mT, apply(self._axes, self._gradient) / self._curvatures)
-        return Flat(block).values((self._y - move).where(self._sound[..., None], torch.nan))
+        return self._flat.values((self._y - move).where(self._sound[..., None], torch.nan))
+
+    def _change(self, x: Values) -> tuple[Tensor, Values]:
+        """h(x, y) − f(y), and its gradient."""
+        move = self._flat.vector(x) - self._y
+        along = (self._curvatures - self._elsewhere) * apply(self._axes, move)
+        product = self._elsewhere * move + apply(self._axes.mT, along)  # B (x − y)
+        change = dot(self._gradient + product / 2, move).where(self._sound, torch.nan)
+        return change, self._flat.values(self._gradient + product)
 
 
-def _hessian_times(block: Block, flat: Flat, graph: Values, v: Tensor) -> Tensor:
+def _hessian_times(params: list[Tensor], flat: Flat, graph: Values, v: Tensor) -> Tensor:
     """Members are independent, so one backward pass gives every member's product."""
     curved = [(g, part) for g, part in zip(graph, flat.values(v), strict=True) if g.requires_grad]
     if not curved:
         return torch.zeros_like(v)
-    params = [block.point.params[i] for i in block.indices]
-    free = [p for p in params if p.requires_grad]
     outputs, weights = zip(*curved, strict=True)
-    found = iter(
-        torch.autograd.grad(outputs, free, weights, retain_graph=True, materialize_grads=True)
+    products = torch.autograd.grad(
+        outputs, params, weights, retain_graph=True, materialize_grads=True
     )
-    return flat.vector([next(found).to_dense() if p.requires_grad else p for p in params])
+    return flat.vector([product.to_dense() for product in products])

@@ -3,15 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .._boundary import _arguments
 from ..core._batch import Values, advance, inner, subtract
-from ..core._closure._block import Block
+from ..core._closure._block import UserBlock
 from ..core._closure._coefficient import Coefficient
-from ..core._surrogate import Surrogate
+from ..core._protocol import Bound
+from ..core._surrogate import Surrogate, UserBound
 
 
 class Proximal(Surrogate):
@@ -40,24 +40,31 @@ class Proximal(Surrogate):
         _arguments.function("argmin", argmin)
         self._weights, self._closed_form = Coefficient("weight", weight), argmin
 
-    def _gives(self, name: str) -> bool:
-        return name == "value" or self._closed_form is not None
+    def __bound__(self, block: UserBlock) -> Bound:
+        return _Tied(block, self._weights.at(block, block.update.at.step), self._closed_form)
 
-    def _prepare(self, block: Block) -> None:
-        self._weight = self._weights.at(block, block.step)
 
-    def _value(self, block: Block, x: Values) -> Tensor:
-        return block.loss(x) + self._tie(block, subtract(x, block.y))
+class _Tied(UserBound):
+    def __init__(
+        self, block: UserBlock, weight: Tensor, argmin: Callable[[Any, Tensor], Any] | None
+    ) -> None:
+        super().__init__(block)
+        self.weight = weight
+        self.argmin = argmin
+        self.has_closed_form = argmin is not None
 
-    def _value_and_gradient(self, block: Block, x: Values) -> tuple[Tensor, Values]:
-        (loss, gradient), move = block.loss_and_gradient(x), subtract(x, block.y)
-        return loss + self._tie(block, move), advance(gradient, self._weight, move)
+    def value(self, x: Values) -> Tensor:
+        return self.update.loss(x) + self._tie(subtract(x, self.update.y))
 
-    def _argmin(self, block: Block) -> Values:
-        if self._closed_form is None:
-            return super()._argmin(block)
-        with torch.enable_grad():
-            return block.unpack(self._closed_form(block.lend(), self._weight), "argmin")
+    def value_and_gradient(self, x: Values) -> tuple[Tensor, Values]:
+        loss, gradient = self.update.loss_and_gradient(x)
+        move = subtract(x, self.update.y)
+        return loss + self._tie(move), advance(gradient, self.weight, move)
 
-    def _tie(self, block: Block, move: Values) -> Tensor:
-        return self._weight / 2 * inner(move, move, block.batch_dims)
+    def closed_form(self) -> Values:
+        assert self.argmin is not None
+        block = self.block
+        return block.unpack(block.call(self.argmin, block.lend(), self.weight), "argmin")
+
+    def _tie(self, move: Values) -> Tensor:
+        return self.weight / 2 * inner(move, move, self.update.batch_dims)

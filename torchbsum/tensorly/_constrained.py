@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._boundary import _arguments
+from ..cp._bound import Effort
 from ._constraints import constraints_of
 from ._estimator import Estimator
 from ._fit import fit
 from ._given import Given
-from ._inner import Effort
-from ._stopping import tolerance
+from ._options import tolerance
 
 
 def constrained_parafac(

@@ -1,7 +1,6 @@
-"""The translation that all four functions share: a start, a model and the engine's run."""
+"""The translation that all four functions share: a start, a problem and the engine's run."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import torch
@@ -9,16 +8,18 @@ from torch import Tensor
 
 from .._boundary import _arguments
 from .._boundary._precision import without_autocast
-from ..core._result import asks_to_stop
-from ..cp import Model
+from .._tensor._open import open_data
+from ..core._run._progress import asks_to_stop
+from ..cp._bound import Effort
 from ..cp._methods import METHODS
+from ..cp._outliers import misfit
+from ..cp._scaling import aligned_to_data, scaled_to_data
+from ..cp._setup import set_up
 from ..prox import Prox, SquaredL2
 from . import _options
-from ._aim import aimed
 from ._given import Given
-from ._inner import Effort, Thorough
-from ._outliers import WithOutliers, separate
-from ._run import Watched
+from ._prox import HardSparsity
+from ._run import ErrorChange, Reporter, Stages
 from ._start import first_start
 
 
@@ -71,42 +72,49 @@ def fit(
         cp_tensor = given.cp_tensor(factors, normalize)
         if outliers is None:
             return cp_tensor
-        return cp_tensor, given.array(separate(given, factors, outliers)[0])
+        return cp_tensor, given.array(_separate(given, factors, outliers)[0])
 
     def tell(factors: Sequence[Tensor], error: float) -> bool:
         assert callback is not None
         current = decomposition(factors)
         if outliers:  # the model's sparse component may lag behind the one that is shown
-            error = separate(given, factors, outliers)[1]
+            error = _separate(given, factors, outliers)[1]
         number = given.array(torch.tensor(error, dtype=torch.float64, device="cpu"))[()]
         with torch.enable_grad():
             return asks_to_stop(callback(current, number))
 
     factors = first_start(given, rank, init, svd, repeats, proxes, fixed, rng)
-    # Plain ALS with a ridge needs no help, and is to start where TensorLy does.
-    as_tensorly = method == "als" and all(isinstance(p, SquaredL2) for p in proxes.values())
-    if proxes and n_iter_max and not as_tensorly:
-        factors = aimed(given, factors, proxes, fixed, chosen=not isinstance(init, str))
     errors: list[Any] = []
     if len(fixed) < len(factors):
-        build: Callable[..., Model] = Model
-        if outliers:
-            build = partial(WithOutliers, given=given, count=outliers)
-        elif effort is not None:
-            build = partial(Thorough, effort=effort)
-        model = build(
-            given.tensor,
+        problem, starts, _ = set_up(
+            open_data(given.tensor, given.mask, 0, given.device),
             rank,
             n_starts=n_starts,
             method=method,
             init=(None, factors),
             seed=int.from_bytes(rng.bytes(8)) if n_starts > 1 else 0,
-            mask=given.mask,
             constraints=proxes,
             fixed_modes=fixed,
-            device=given.device,
         )
-        run = Watched(model, tol, cvg_criterion, verbose, None if callback is None else tell)
-        best, history = run.finish(n_iter_max, orthogonalised, extrapolate)
-        factors, errors = [factor[best] for factor in model.factors], list(given.array(history))
+        # Plain ALS with a ridge needs no help, and is to start where TensorLy does.
+        as_tensorly = method == "als" and all(isinstance(p, SquaredL2) for p in proxes.values())
+        if n_iter_max and proxes and not as_tensorly:
+            starts = aligned_to_data(problem, starts, warm=not isinstance(init, str))
+        if n_iter_max and problem.preset.relative and not problem.modes.proxes:
+            starts = scaled_to_data(problem, starts, 1)
+        if callback is not None:
+            tell([start[0] for start in starts], float(problem.error(problem.loss(starts))[0]))
+
+        reporter = Reporter(len(factors), verbose, None if callback is None else tell)
+        stages = Stages(problem, given, outliers, effort, reporter)
+        stopping = ErrorChange(n_iter_max, abs(tol), threshold=tol, criterion=cvg_criterion)
+        factors, history = stages.finish(starts, stopping, orthogonalised, extrapolate)
+        errors = list(given.array(history))
     return (decomposition(factors), errors) if return_errors else decomposition(factors)
+
+
+def _separate(given: Given, factors: Sequence[Tensor], count: int) -> tuple[Tensor, float]:
+    """The best sparse component for factors (I, R), and the relative error that it leaves."""
+    rest = misfit(given.values, given.observed, factors)
+    outliers = HardSparsity(count).prox(rest, 0.0)
+    return outliers, float(torch.dist(rest, outliers)) / (float(given.values.norm()) or 1)

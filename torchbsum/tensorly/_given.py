@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._boundary._arrays import as_device, as_tensor
 from .._tensor._entries import is_sparse
-from .._tensor._open import _open_mask
+from .._tensor._open import open_mask
 from .._tensor._range import dtype_for, squares, working_dtype
 
 
@@ -46,7 +46,7 @@ class Given:
         if np.ma.is_masked(self.tensor):
             observed &= ~as_tensor("tensor", self.tensor.mask).to(self.device)
         if self.mask is not None:
-            observed &= as_tensor("mask", _open_mask(self.mask, self.shape)).to(self.device) != 0
+            observed &= as_tensor("mask", open_mask(self.mask, self.shape)).to(self.device) != 0
         return None if observed.all() else observed
 
     @cached_property

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..prox import Prox
-from ..prox._sets import _indicator
+from ..prox._sets import indicator
 
 TABLE_ENTRIES = 2**18  # of the means, at once: they stay in cache
 
@@ -21,7 +21,7 @@ class Increasing(Prox):
     _scale_free = True
 
     def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
-        return _indicator(x.diff(dim=-2) >= 0, x, batch_dims)
+        return indicator(x.diff(dim=-2) >= 0, x, batch_dims)
 
     def prox(self, x: Tensor, step: float | Tensor, batch_dims: int = 0) -> Tensor:
         return _fit(_last_blocks(x.mT)[0]).mT.to(x.dtype)
@@ -34,7 +34,7 @@ class Unimodal(Prox):
 
     def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
         slope = x.diff(dim=-2)
-        return _indicator((slope <= 0) | ((slope < 0).cumsum(-2) == 0), x, batch_dims)
+        return indicator((slope <= 0) | ((slope < 0).cumsum(-2) == 0), x, batch_dims)
 
     def prox(self, x: Tensor, step: float | Tensor, batch_dims: int = 0) -> Tensor:
         """Fit the first k entries upward and the rest downward, for the best k."""

@@ -4,14 +4,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._boundary import _arguments
+from ..cp._bound import Effort
 from ..prox import L1, NonNegative, Prox
 from . import _options
 from ._estimator import Estimator
 from ._fit import fit
 from ._given import Given
-from ._inner import Effort
 from ._prox import NonNegativeL1
-from ._stopping import tolerance
 
 EXACT = Effort(admm=False, steps=50_000, tol=0.0)  # to rounding, with TensorLy's cap on the sweeps
 
@@ -45,7 +44,7 @@ def non_negative_parafac(
         n_iter_max=n_iter_max,
         init=init,
         svd=svd,
-        tol=tolerance("tol", tol),
+        tol=_options.tolerance("tol", tol),
         cvg_criterion=cvg_criterion,
         fixed_modes=fixed_modes,
         random_state=random_state,
@@ -107,7 +106,7 @@ def non_negative_parafac_hals(
         n_iter_max=n_iter_max,
         init=init,
         svd=svd,
-        tol=tolerance("tol", tol),
+        tol=_options.tolerance("tol", tol),
         cvg_criterion=cvg_criterion,
         fixed_modes=fixed_modes,
         random_state=random_state,

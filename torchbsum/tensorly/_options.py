@@ -1,4 +1,4 @@
-"""TensorLy's ways of giving a rank, a random state, modes and a value per mode."""
+"""TensorLy's ways of giving a rank, a random state, a tolerance, modes and a value per mode."""
 
 import math
 import numbers
@@ -39,6 +39,12 @@ def random_source(random_state: Any) -> Random:
     if not 0 <= int(random_state) < 2**32:
         raise ValueError(f"random_state must be between 0 and 2**32 - 1, got {random_state}")
     return np.random.RandomState(int(random_state))
+
+
+def tolerance(name: str, tol: Any) -> float:
+    """A finite number of either sign; 0 for None."""
+    negative = isinstance(tol, int | float | np.number) and tol < 0
+    return -_arguments.real(name, -tol) if negative else _arguments.real(name, tol or 0)
 
 
 def switch(name: str, value: Any) -> bool:

@@ -13,7 +13,6 @@ from . import _options
 from ._estimator import Estimator
 from ._fit import fit
 from ._given import Given
-from ._stopping import tolerance
 
 
 def parafac(
@@ -81,7 +80,7 @@ def parafac(
         n_iter_max=n_iter_max,
         init=init,
         svd=svd,
-        tol=tolerance("tol", tol),
+        tol=_options.tolerance("tol", tol),
         cvg_criterion=cvg_criterion,
         fixed_modes=fixed_modes,
         random_state=random_state,

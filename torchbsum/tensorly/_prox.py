@@ -8,7 +8,7 @@ from torch import Tensor
 from ..prox import NonNegative, Prox, Simplex
 from ..prox._arguments import steps
 from ..prox._members import flatten_members, sum_members
-from ..prox._sets import _indicator, _slack
+from ..prox._sets import indicator, slack
 
 
 class NonNegativeL1(Prox):
@@ -20,7 +20,7 @@ class NonNegativeL1(Prox):
         self.weight = weight
 
     def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
-        return self.weight * sum_members(x, batch_dims) + _indicator(x >= 0, x, batch_dims)
+        return self.weight * sum_members(x, batch_dims) + indicator(x >= 0, x, batch_dims)
 
     def prox(self, x: Tensor, step: float | Tensor, batch_dims: int = 0) -> Tensor:
         return x.sub(steps(step, x, batch_dims), alpha=self.weight).clamp_min(0)
@@ -32,8 +32,6 @@ class Smoothness(Prox):
     That is weight·xᴴLx for L = tridiag(−1, 2, −1). L acts on a column as the circular second
     difference acts on the column's odd extension, so an FFT solves (I + 2·step·weight·L) z = x.
     """
-
-    _by_column = True
 
     def __init__(self, weight: float) -> None:
         self.weight = weight
@@ -54,6 +52,9 @@ class Smoothness(Prox):
         z = torch.fft.ifft(torch.fft.fft(odd, dim=-2) / damping, dim=-2)[..., 1 : rows + 1, :]
         return z if x.is_complex() else z.real
 
+    def _by_column(self) -> bool:
+        return True
+
 
 class HardSparsity(Prox):
     """The set with at most `count` entries that are not zero."""
@@ -64,7 +65,7 @@ class HardSparsity(Prox):
         self.count = count
 
     def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
-        return _indicator(sum_members(x != 0, batch_dims) <= self.count, x, batch_dims)
+        return indicator(sum_members(x != 0, batch_dims) <= self.count, x, batch_dims)
 
     def prox(self, x: Tensor, step: float | Tensor, batch_dims: int = 0) -> Tensor:
         v = flatten_members(x, batch_dims)
@@ -107,4 +108,4 @@ def is_non_negative(prox: Prox) -> bool:
 
 
 def _is_one(size: Tensor, x: Tensor, batch_dims: int) -> Tensor:
-    return _indicator((size - 1).abs() <= _slack(size.clamp_max(1), x), x, batch_dims)
+    return indicator((size - 1).abs() <= slack(size.clamp_max(1), x), x, batch_dims)

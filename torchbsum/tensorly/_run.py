@@ -1,115 +1,164 @@
-"""The engine's run, with what TensorLy does between iterations: print, call back, orthogonalise."""
+"""TensorLy's iterations on the engine: its test of convergence, its printing and its callback."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._boundary._warnings import warn
-from ..core._closure._problem import Point
-from ..core._result import Progress, Result
-from ..core._run._ledger import CONVERGED, INTERRUPTED, MAX_ITER, NON_FINITE, STOPPED
-from ..core._run._loop import Run
-from ..core._run._progress import Bar
-from ..cp import Model
-from ..cp._decompose import run_of
-from ..cp._methods import METHODS, Method
-from ._stopping import ErrorChange
+from ..core._result import CONVERGED, INTERRUPTED, MAX_ITER, NON_FINITE, STOPPED
+from ..core._run._best import best_start
+from ..core._run._loop import Finished, Observer, Run
+from ..core._run._stopping import Past, Reading, Stopping
+from ..cp._bound import Effort, blocks_of
+from ..cp._methods import METHODS, Preset
+from ..cp._outliers import WithOutliers
+from ..cp._problem import LeastSquares
+from ..cp._setup import run_method
+from ._given import Given
+from ._prox import HardSparsity
 
 
-@dataclass
-class Watched:
-    """A model's run as TensorLy's users see it: through the start with the lowest objective.
+@dataclass(frozen=True, kw_only=True)
+class ErrorChange(Stopping):
+    """A start has converged when an iteration changes its relative error by less than `threshold`.
 
-    Attributes:
+    Under "rec_error" any rise counts too, and a negative threshold asks for a rise of that size.
+    The first iteration has nothing to be compared with, unless the run is `resumed`.
+    """
+
+    threshold: float
+    criterion: str
+    resumed: bool = False
+
+    def stalled(self, past: Past, now: Reading) -> np.ndarray:
+        decrease = past.figure - now.figure
+        change = decrease if self.criterion == "rec_error" else np.abs(decrease)
+        # A tolerance below the error's own rounding would be met only by chance.
+        least = now.eps * now.figure if self.threshold > 0 else -np.inf
+        return (change < np.maximum(self.threshold, least)) & (self.resumed or past.steps > 0)
+
+
+class Reporter(Observer):
+    """Shows a run as TensorLy's users see it: through the start with the lowest objective.
+
+    Args:
         tell: Passes factors and their error to the user, and returns whether to stop.
     """
 
-    model: Model
-    tol: float
-    criterion: str
-    verbose: int
-    tell: Callable[[Sequence[Tensor], float], bool] | None
-    _iterations: int = 0
-    _error: float | None = None
+    def __init__(
+        self, order: int, verbose: int, tell: Callable[[Sequence[Tensor], float], bool] | None
+    ) -> None:
+        self.order = order
+        self.verbose = verbose
+        self.tell = tell
+        self._errors: list[float] = []
 
-    def finish(self, steps: int, orthogonalised: int, extrapolate: bool) -> tuple[int, Tensor]:
-        """The best start and its errors. The first `orthogonalised` steps are plain ALS."""
-        model, results = self.model, []
-        method = model._method._replace(extrapolate=model._method.extrapolate or extrapolate)
-        if method.relative and len(model._modes.free) == 1:  # one solve is then the answer
-            method = method._replace(lambda0=0.0, lambda1=0.0)
-        if steps and method.relative and not model._modes.proxes:
-            model._rescale()
-        if self.tell is not None:
-            self.tell([f[0] for f in model.factors], float(model._report(model.loss())[0]))
-        if plain := min(orthogonalised, steps):
-            results.append(self._run(METHODS["als"], plain, orthogonalise=True))
-        if not results or _can_go_on(results[0]):
-            results.append(self._run(method, steps - plain, resumed=plain > 0))
-        return self._conclude(results)
+    def after_step(self, run: Run) -> None:
+        if not self.verbose and self.tell is None:
+            return
+        ledger, errors = run.ledger, self._errors
+        best = int(best_start(torch.from_numpy(ledger.objective)))
+        errors.append(float(ledger.figure[best]))
+        if self.verbose:
+            line = f"iteration {len(errors)}, reconstruction error: {errors[-1]}"
+            print(f"{line}, decrease = {errors[-2] - errors[-1]}" if len(errors) > 1 else line)
+        if self.verbose > 1:
+            for start, objective in enumerate(ledger.objective):
+                print(f"  start {start}: error {ledger.figure[start]}, objective {objective}")
+        if self.tell and self.tell([f[best] for f in run.values()[: self.order]], errors[-1]):
+            run.end(STOPPED)
+
+
+class Orthogonalise(Observer):
+    """Before each step, replaces each free factor (S, I, R) that is tall enough by its Q.
+
+    The first is about to be solved for. It becomes 0, lest its scale reach the missing entries.
+    """
+
+    def __init__(self, modes: Sequence[int]) -> None:
+        self.modes = modes
+
+    def before_step(self, run: Run) -> None:
+        values = list(run.at.values)
+        first, *rest = self.modes
+        values[first] = torch.zeros_like(values[first])
+        for mode in rest:
+            if values[mode].shape[-2] >= values[mode].shape[-1]:
+                values[mode] = torch.linalg.qr(values[mode]).Q
+        run.restart(run.restrained(values))
+
+
+@dataclass
+class Stages:
+    """A fit as one or two runs: the iterations that orthogonalise, and the others.
+
+    Attributes:
+        outliers: How many entries the sparse component has, if there is one.
+    """
+
+    problem: LeastSquares
+    given: Given
+    outliers: int | None
+    effort: Effort | None
+    reporter: Reporter
+
+    def finish(
+        self,
+        starts: Sequence[Tensor],
+        stopping: ErrorChange,
+        orthogonalised: int,
+        extrapolate: bool,
+    ) -> tuple[list[Tensor], Tensor]:
+        """The best start's factors and errors. The first `orthogonalised` steps are plain ALS."""
+        free = self.problem.modes.free
+        preset = self.problem.preset
+        preset = preset._replace(extrapolate=preset.extrapolate or extrapolate)
+        if preset.relative and len(free) == 1:  # one solve is then the answer
+            preset = preset._replace(lambda0=0.0, lambda1=0.0)
+        if self.outliers:
+            starts = [*starts, starts[0].new_zeros(len(starts[0]), *self.given.shape)]
+
+        ends = []
+        if plain := min(orthogonalised, stopping.max_iter):
+            first = replace(stopping, max_iter=plain, monotone=False)
+            ends.append(self._run(METHODS["als"], starts, first, Orthogonalise(free)))
+            starts = ends[0].values
+        if not ends or _can_go_on(ends[0]):
+            rest = replace(stopping, max_iter=stopping.max_iter - plain, resumed=plain > 0)
+            ends.append(self._run(preset, starts, rest))
+        return self._conclude(ends)
 
     def _run(
-        self, method: Method, steps: int, *, orthogonalise: bool = False, resumed: bool = False
-    ) -> Result:
-        self.model._method = method
-        self.model._select(None)
-        run = run_of(self.model, ErrorChange(steps, self.tol, self.criterion, resumed), Bar(False))
-        if self.verbose or self.tell is not None:
-            run.callback = partial(self._after_step, run)
-        if orthogonalise:
-            point, count = run.point, len(self.model._modes.free)
-            run.opt.register_step_pre_hook(lambda *_: _orthogonalise(point, count))
-            run.ledger.monotone = False
-        result = run.finish()
-        run.callback = None  # it refers to the run, which would keep the tensor alive
-        if (result._codes == INTERRUPTED).any():  # a `CPTensor` could not say that it is unfinished
+        self, preset: Preset, values: Sequence[Tensor], stopping: Stopping, *observers: Observer
+    ) -> Finished:
+        old = self.problem
+        problem = LeastSquares(old.data, old.modes, preset, old.budget, old.starts)
+        blocks = blocks_of(problem, self.effort)
+        if self.outliers:
+            problem = WithOutliers(problem, self.given.values, self.given.observed)
+            blocks.append(problem.block(HardSparsity(self.outliers)))
+        end = run_method(problem, values, stopping, [*observers, self.reporter], blocks)
+        if (end.status == INTERRUPTED).any():  # a `CPTensor` could not say that it is unfinished
             raise KeyboardInterrupt
-        return result
+        return end
 
-    @torch.no_grad()
-    def _after_step(self, run: Run, progress: Progress) -> bool:
-        self._iterations += 1
-        best = int(run.ledger.objective.argmin())
-        before, self._error = self._error, float(run.ledger.value[best])
-        if self.verbose:
-            line = f"iteration {self._iterations}, reconstruction error: {self._error}"
-            print(line if before is None else f"{line}, decrease = {before - self._error}")
-        if self.verbose > 1:
-            for start, objective in enumerate(run.ledger.objective):
-                print(f"  start {start}: error {progress.value[start]}, objective {objective}")
-        if self.tell is None:
-            return False
-        run.members.save()
-        whole = dict(zip(run.members.params, run.members.store, strict=True))
-        return self.tell([whole[factor][best] for factor in self.model.factors], self._error)
-
-    def _conclude(self, results: Sequence[Result]) -> tuple[int, Tensor]:
-        last = results[-1]
-        best = int(last.objective.nan_to_num(torch.inf, torch.inf).argmin())
-        errors = torch.cat([result.history[best, : result.n_iter[best]] for result in results])
-        if last._codes[best] == NON_FINITE:
+    def _conclude(self, ends: Sequence[Finished]) -> tuple[list[Tensor], Tensor]:
+        last = ends[-1]
+        best = int(best_start(last.objective))
+        errors = torch.cat([end.history[best, : end.n_iter[best]] for end in ends])
+        if last.status[best] == NON_FINITE:
             warn(
                 "the fit overflowed and stopped at its last finite point; "
                 "give an init of about the tensor's scale, or use float64"
             )
-        if self.verbose:
-            ending = "converged" if last._codes[best] == CONVERGED else "stopped"
+        if self.reporter.verbose:
+            ending = "converged" if last.status[best] == CONVERGED else "stopped"
             print(f"PARAFAC {ending} after {len(errors)} iterations")
-        return best, errors
+        return [factor[best] for factor in last.values[: self.reporter.order]], errors
 
 
-def _can_go_on(result: Result) -> bool:
-    return bool((result._codes == MAX_ITER).any() and not (result._codes == STOPPED).any())
-
-
-def _orthogonalise(point: Point, count: int) -> None:
-    """Replace each of the first `count` parameters (S, I, R) that is tall enough by its Q.
-
-    The first is about to be solved for. It becomes 0, lest its scale reach the missing entries.
-    """
-    first, *rest = point.values[:count]
-    rest = [torch.linalg.qr(f).Q if f.shape[-2] >= f.shape[-1] else f for f in rest]
-    point.move(range(count), [torch.zeros_like(first), *rest])
+def _can_go_on(end: Finished) -> bool:
+    return bool((end.status == MAX_ITER).any() and not (end.status == STOPPED).any())

@@ -5,7 +5,6 @@ user who has most, and K users in the fullest cell. Precoders are (..., U, T, D)
 (..., U, R, D); the columns beyond a user's own streams are zero.
 """
 
-import copy
 from collections.abc import Callable
 
 import numpy as np
@@ -67,20 +66,19 @@ class Network(torch.nn.Module):
         positions = positions.to(self.channel.device)
         return self._map(lambda x, _: x.index_select(0, positions))
 
-    def with_channel(self, channel: Tensor) -> "Network":
-        """The same users and cells behind a channel (..., C, U, R, any number of antennas)."""
-        layout = self.layout.with_tx(tx=channel.shape[-1])
-        other = Network(channel.transpose(-4, -3), self.power, self.noise, self.weights, layout)
+    def changed(self, **tensors: Tensor) -> "Network":
+        """With other values of some of the four tensors. A channel may have other antennas."""
+        given = {name: getattr(self, name) for name, _ in self._OWN_AXES} | tensors
+        channel = given.pop("channel").transpose(-4, -3)
+        tx = channel.shape[-1]
+        layout = self.layout if tx == self.tx else self.layout.with_tx(tx=tx)
+        other = Network(channel, layout=layout, **given)
         other.dtype = self.dtype
         return other
 
     def _map(self, change: Callable[[Tensor, torch.Size], Tensor]) -> "Network":
-        other = copy.copy(self)
-        other._buffers = dict(self._buffers)
-        for name, own in self._OWN_AXES:
-            x = getattr(self, name)
-            setattr(other, name, change(x, x.shape[-own:]))
-        return other
+        tensors = ((name, getattr(self, name), own) for name, own in self._OWN_AXES)
+        return self.changed(**{name: change(x, x.shape[-own:]) for name, x, own in tensors})
 
     def direct(self) -> Tensor:
         """(..., U, R, T): the channel to each user from its own cell."""

@@ -4,11 +4,13 @@ No user hears what a cell sends outside that space, so every start and iterate l
 an orthonormal basis of it preserves all rates and powers.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
+from ._layout import Layout
 from ._matrices import singular_vectors
-from ._model import Model
 from ._network import Network
 
 # Finding the basis costs about two iterations, which pays once it halves the antennas.
@@ -25,20 +27,23 @@ def basis_of(rows: Tensor) -> Tensor:
     return singular_vectors(singular_vectors((rows * torch.where(sizes == 0, 0, 1 / sizes)).mH))
 
 
-class RowSpaceModel(Model):
-    """A model whose precoders are coordinates in that basis, if there are antennas to spare."""
+class RowSpace(NamedTuple):
+    """A network whose precoders are coordinates in that basis."""
 
-    _basis: Tensor | None = None
+    network: Network
+    basis: Tensor
+    antennas: Layout
+    """The layout of the user's network."""
 
-    def _reduce(self, network: Network) -> Network:
-        if network.tx < LEAST_REDUCTION * network.users * network.rx:
-            return network
-        rows = network.channel.flatten(-3, -2)
-        self._basis, self._layout = basis_of(rows), network.layout
-        return network.with_channel((rows @ self._basis).unflatten(-2, (network.users, -1)))
+    def at_antennas(self, precoders: Tensor) -> Tensor:
+        return self.antennas.by_user(self.basis @ self.network.layout.by_cell(precoders))
 
-    def _at_antennas(self) -> Tensor:
-        if self._basis is None:
-            return super()._at_antennas()
-        x = self._whole.layout.by_cell(super()._at_antennas())
-        return self._layout.by_user(self._basis @ x)
+
+def row_space(network: Network) -> RowSpace | None:
+    """None unless there are antennas to spare."""
+    if network.tx < LEAST_REDUCTION * network.users * network.rx:
+        return None
+    rows = network.channel.flatten(-3, -2)
+    basis = basis_of(rows)
+    channel = (rows @ basis).unflatten(-2, (network.users, -1))
+    return RowSpace(network.changed(channel=channel), basis, network.layout)

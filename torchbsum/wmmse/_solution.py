@@ -1,13 +1,14 @@
-"""What `solve` returns."""
+"""What `solve` returns. Pickles name this module."""
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
-from ..core._batch import spread
 from ..core._result import Outcome
-from ._model import Model
+from ..core._run._best import fields_of_best
+from ..core._run._loop import Finished
+from ._problem import PRECODERS
+from ._setup import Setup
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -40,27 +41,23 @@ class Solution(Starts):
     starts: Starts
 
 
-@torch.no_grad()
-def collect(model: Model, run: Outcome) -> Solution:
-    """The solution that `model` holds, in the shape and precision of the user's channel."""
-    network = model._whole
-    receivers, rates = network.receive(model.precoders)
-    sum_rate, real = (network.weights * rates).sum(-1), network.dtype.to_real()
+def collect(setup: Setup, end: Finished) -> Solution:
+    """The end of a run, in the shape and precision of the user's channel."""
+    problem, _, batch, space = setup
+    network = problem.network
+    real = network.dtype.to_real()
+    receivers, rates = network.receive(end.values[PRECODERS])
 
     def unflatten(x: Tensor) -> Tensor:
-        return x.reshape(len(x), *model._batch, *x.shape[model.batch_dims :])
+        return x.reshape(len(x), *batch, *x.shape[problem.batch_dims :])
 
-    fields = {
-        "precoders": model._at_antennas().to(network.dtype),
-        "receivers": unflatten(receivers).to(network.dtype),
-        "rates": unflatten(rates).to(real),
-        "sum_rate": unflatten(sum_rate).to(real),
-        "history": unflatten(run.history).to(real),
-        "n_iter": unflatten(run.n_iter),
-        "_codes": unflatten(run._codes),
-    }
-    best = unflatten(sum_rate).nan_to_num(-1, -1).argmax(0, keepdim=True)
-    return Solution(
-        **{name: x.take_along_dim(spread(best, x), 0)[0] for name, x in fields.items()},
-        starts=Starts(**fields),
+    precoders = unflatten(end.values[PRECODERS]).contiguous()
+    sum_rate = unflatten((network.weights * rates).sum(-1))
+    starts = Starts(
+        **end._replace(history=end.history.to(real)).outcome(unflatten),
+        precoders=(precoders if space is None else space.at_antennas(precoders)).to(network.dtype),
+        receivers=unflatten(receivers).to(network.dtype),
+        rates=unflatten(rates).to(real),
+        sum_rate=sum_rate.to(real),
     )
+    return Solution(**fields_of_best(starts, -sum_rate), starts=starts)

@@ -1,23 +1,25 @@
 """Beamforming in one call."""
 
-import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 
 from .._boundary import _arguments as scalars
 from .._boundary._warnings import warn
-from ..core._optimizer import BlockOptimizer
-from ..core._result import Progress
-from ..core._run._ledger import DEFAULT_TOL, INTERRUPTED, NON_FINITE, Stopping
-from ..core._run._loop import Callback, Run
-from ..core._run._progress import Bar
-from ._annealing import anneal
-from ._model import Model
-from ._row_space import RowSpaceModel
+from ..core._result import INTERRUPTED, NON_FINITE
+from ..core._run._loop import Finished, Observer, Run, run
+from ..core._run._progress import Bar, Callback
+from ..core._run._stopping import Stopping
+from ..core._step._method import Method
+from ._annealing import annealed
+from ._problem import blocks
+from ._setup import set_up
 from ._solution import Solution, collect
 
 
+@torch.no_grad()
 def solve(
     channel: Any,
     power: Any,
@@ -34,7 +36,7 @@ def solve(
     tol: float | None = None,
     device: Any = None,
     progress: bool | None = None,
-    callback: Callback | None = None,
+    callback: Callable[[Any], Any] | None = None,
 ) -> Solution:
     """Find precoders that locally maximise the weighted sum rate, by WMMSE.
 
@@ -69,10 +71,10 @@ def solve(
         callback: Called after each iteration with an object that has `step`, `value` (the sum
             rates, of shape (starts, ...)) and `running`. Return True to stop.
     """
-    stopping = Stopping(max_iter, DEFAULT_TOL if tol is None else tol)
+    stopping = Stopping.checked(max_iter, tol)
     bar = Bar(progress, "sum rate", np.max)
     scalars.function("callback", callback)
-    model = (RowSpaceModel if init is None else Model)(
+    setup = set_up(
         channel,
         power,
         noise,
@@ -84,37 +86,31 @@ def solve(
         init=init,
         seed=seed,
         device=device,
+        may_reduce=True,
     )
+    problem, values, batch, _ = setup
     accelerated = method == "accelerated"
-    interrupted = False
+    observers = [bar, Callback(callback, (len(values[0]), *batch))]
     if accelerated and init is None:
         try:
-            anneal(model)
+            values = annealed(problem, values)
         except KeyboardInterrupt:
-            interrupted = True
-    opt = BlockOptimizer(model._free_blocks(), extrapolate=accelerated, batch_dims=model.batch_dims)
-    if callback is not None:
-        callback = _unflattening(callback, (len(model.precoders), *model._batch))
-    run = Run(
-        opt, model.loss, stopping, bar=bar, callback=callback, select=model._select, report=True
-    )
-    if interrupted:
-        run.ledger.end(INTERRUPTED)
-    solution = collect(model, run.finish())
-    _warn_of_failures(solution)
+            observers = [_Interrupted()]
+    end = run(problem, values, Method(blocks(), extrapolate=accelerated), stopping, observers)
+    solution = collect(setup, end)
+    _warn_of_failures(solution, end)
     return solution
 
 
-def _unflattening(callback: Callback, shape: tuple[int, ...]) -> Callback:
-    def call(now: Progress) -> Any:
-        value, running = now.value.view(shape), now.running.view(shape)
-        return callback(dataclasses.replace(now, value=value, running=running))
+class _Interrupted(Observer):
+    """Ctrl-C came before the run, so its result is the start."""
 
-    return call
+    def begin(self, run: Run) -> None:
+        run.end(INTERRUPTED)
 
 
-def _warn_of_failures(solution: Solution) -> None:
-    failed = (solution.starts._codes == NON_FINITE).all(0) | ~solution.sum_rate.isfinite()
+def _warn_of_failures(solution: Solution, end: Finished) -> None:
+    failed = (end.status == NON_FINITE).all(0).flatten() | ~solution.sum_rate.isfinite().flatten()
     if count := int(failed.sum()):
         warn(
             f"every start turned non-finite in {count} of {failed.numel()} problems; see `status`. "

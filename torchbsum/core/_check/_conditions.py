@@ -2,12 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import partial
 
 import torch
 from torch import Tensor
 
-from .._batch import Values, finite
+from .._batch import Values, non_finite
 from .._inner._flat import dot, norm
 from .._inner._lbfgs import lbfgs
 from .._inner._splitting import accelerated
@@ -23,12 +22,12 @@ SEARCH_ITERATIONS = 50
 
 def bound(probe: Probe, *, above: bool, tight: bool) -> Iterator[str]:
     """B1 to B3. The last two are tested on changes from y, so that no fault hides another."""
-    block = probe.block
-    loss, value = block.loss().double(), probe.bound(block.y).detach().double()
+    update = probe.update
+    loss, value = update.loss(update.y).double(), probe.bound.value(update.y).detach().double()
     yield from _report(
         ~value.isfinite(), "B1 (tightness): u(y, y) is {:.3g} where f(y) is {:.6g}", value, loss
     )
-    noise = probe.noise(block.loss, block.y) + probe.noise(probe.bound, block.y)
+    noise = probe.noise(update.loss, update.y) + probe.noise(probe.bound.value, update.y)
     noise = noise + probe.tol * (loss.abs() + value.abs())
     if tight:
         yield from _report(
@@ -39,9 +38,9 @@ def bound(probe: Probe, *, above: bool, tight: bool) -> Iterator[str]:
             loss,
         )
 
-    gradient = probe.gap_gradient(block.y)
+    gradient = probe.gap_gradient(update.y)
     directions = [gradient, probe.weakest_direction(gradient)] if above else [gradient]
-    traces = [_trace(probe, ray, gradient) for ray in probe.rays(block.y, directions)]
+    traces = [_trace(probe, ray, gradient) for ray in probe.rays(update.y, directions)]
     rise, gap, distance, expected, fine = (torch.stack(t, 1) for t in zip(*traces, strict=True))
     rise, gap, reach = rise - loss, gap - (value - loss), probe.reach[:, None]
     # The rounding of the largest curvature is felt in every direction, and grows with distance.
@@ -75,8 +74,8 @@ def bound(probe: Probe, *, above: bool, tight: bool) -> Iterator[str]:
 def _trace(probe: Probe, ray: list[Values], gradient: Tensor) -> tuple[Tensor, ...]:
     """At each point: f, u − f, the distance from y, the slope of u − f that autograd expects,
     and whether every entry that is not 0 has moved by little of its own size."""
-    loss = probe.measure(probe.block.loss, ray)
-    gap = probe.measure(probe.bound, ray) - loss
+    loss = probe.measure(probe.update.loss, ray)
+    gap = probe.measure(probe.bound.value, ray) - loss
     moves = torch.stack([probe.flat.vector(point) for point in ray]) - probe.y
     fine = ((moves.abs() <= AGREEMENT * probe.y.abs()) | (probe.y == 0)).all(-1)
     return loss, gap, norm(moves), dot(gradient, moves) / probe.reach, fine
@@ -84,12 +83,12 @@ def _trace(probe: Probe, ray: list[Values], gradient: Tensor) -> tuple[Tensor, .
 
 def usable(probe: Probe, x: Values) -> Iterator[str]:
     """The argmin's result is a point of the block's set."""
-    block = probe.block
-    yield from _report(~finite(x, block.batch_dims), "argmin: it returned NaN or infinity")
-    if block.has_prox:
+    update = probe.update
+    yield from _report(non_finite(x, update.batch_dims), "argmin: it returned NaN or infinity")
+    if update.has_prox:
         vector = probe.flat.vector(x)
         yield from _report(
-            torch.as_tensor(block.penalty(x)).isinf(),
+            torch.as_tensor(update.penalty(x)).isinf(),
             "argmin: its result lies {:.3g} outside the set that the block's prox allows",
             norm(probe.flat.vector(probe.feasible(vector)) - vector),
         )
@@ -97,20 +96,20 @@ def usable(probe: Probe, x: Values) -> Iterator[str]:
 
 def minimises(probe: Probe, x: Values, *, exactly: bool) -> Iterator[str]:
     """No feasible point is lower than x, or, if not `exactly`, at least y is not."""
-    block, height = probe.block, _penalised(probe, probe.bound)
-    rivals = [probe.measure(height, [block.y])]
+    update, objective = probe.update, _penalised(probe, probe.bound.value)
+    rivals = [probe.measure(objective, [update.y])]
     if exactly:
-        rivals += [probe.measure(height, ray[::2]) for ray in probe.rays(x, [])]
+        rivals += [probe.measure(objective, ray[::2]) for ray in probe.rays(x, [])]
         with suppress(*REFUSALS):
-            problem = Subproblem(block, partial(probe.surrogate._value_and_gradient, block), x)
-            end = (accelerated if block.has_prox else lbfgs)(problem, SEARCH_ITERATIONS)
-            rivals.append(probe.measure(height, [probe.flat.values(end.x)]))
-    level, heights = height(x).detach().double(), torch.cat(rivals)
-    lowest = heights.nan_to_num(torch.inf).amin(0)
-    error = probe.noise(height, x) + probe.tol * (level.abs() + heights[0].abs())
-    error = error + SHORTFALL.get(probe.flat.dtype, 0.1) * (heights[0] - lowest)
+            problem = Subproblem(update, probe.bound.value_and_gradient, x)
+            end = (accelerated if update.has_prox else lbfgs)(problem, SEARCH_ITERATIONS)
+            rivals.append(probe.measure(objective, [probe.flat.values(end.x)]))
+    level, objectives = objective(x).detach().double(), torch.cat(rivals)
+    lowest = objectives.nan_to_num(torch.inf).amin(0)
+    error = probe.noise(objective, x) + probe.tol * (level.abs() + objectives[0].abs())
+    error = error + SHORTFALL.get(probe.flat.dtype, 0.1) * (objectives[0] - lowest)
     yield from _report(
-        (level - lowest > error) | ~level.isfinite() & heights[0].isfinite(),
+        (level - lowest > error) | ~level.isfinite() & objectives[0].isfinite(),
         "argmin: it does not minimise u plus the block's penalty, which is {:.3g} lower at another "
         "point. If argmin keeps to a constraint, give that as the block's prox",
         level - lowest,
@@ -119,21 +118,21 @@ def minimises(probe: Probe, x: Values, *, exactly: bool) -> Iterator[str]:
 
 def descends(probe: Probe, x: Values, *, at_once: bool) -> Iterator[str]:
     """All that can be asked without u: the objective falls at x, or at least on the way there."""
-    block, objective = probe.block, _penalised(probe, probe.block.loss)
-    start = objective(block.y).double()
-    error = probe.noise(objective, block.y) + 2 * probe.tol * start.abs()
+    update, objective = probe.update, _penalised(probe, probe.update.loss)
+    start = objective(update.y).double()
+    error = probe.noise(objective, update.y) + 2 * probe.tol * start.abs()
     if at_once:
         rise = objective(x).double() - start
         text = "argmin: it raises the objective by {:.3g}, so it does not minimise an upper bound"
         yield from _report(~(rise <= error + probe.noise(objective, x)), text, rise)
     elif probe.move.any():
-        rise = probe.measure(objective, probe.ray(block.y, probe.move)) - start
+        rise = probe.measure(objective, probe.ray(update.y, probe.move)) - start
         slope = _limit(rise / probe.reach, error / probe.reach)
         yield from _report(slope > 0, "argmin: it leads uphill, at a slope of {:.3g}", slope)
 
 
 def _penalised(probe: Probe, function: Function) -> Function:
-    return lambda x: function(x) + probe.block.penalty(x)
+    return lambda x: function(x) + probe.update.penalty(x)
 
 
 def _limit(estimates: Tensor, error: Tensor, believed: Tensor | bool = True) -> Tensor:

@@ -2,17 +2,15 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._batch import Values, choose, finite
-from .._closure._block import Block
+from .._batch import Values, choose, non_finite
 from .._inner._flat import Flat, apply, norm, unit
 from .._inner._krylov import explore
-from .._surrogate import Surrogate
+from .._protocol import Bound
 
 # Each point of a ray is this many times nearer than the last. The first is that many lengths out,
 # or up to this many points further, since entries near 0 say little of the problem's scale.
@@ -27,19 +25,18 @@ Function = Callable[[Values], Tensor]
 
 
 class Probe:
-    """Samples one block whose surrogate is prepared. All results are in float64."""
+    """Samples one block's bound and loss. All results are in float64."""
 
-    def __init__(
-        self, block: Block, surrogate: Surrogate, argmin: Values | None, tol: float
-    ) -> None:
-        self.block, self.surrogate, self.flat = block, surrogate, Flat(block)
-        self.bound: Function = partial(surrogate._value, block)
-        self.y = self.flat.vector(block.y)
-        dtypes = [self.flat.dtype, block.loss().dtype]
+    def __init__(self, bound: Bound, argmin: Values | None, tol: float) -> None:
+        self.bound = bound
+        self.update = update = bound.update
+        self.flat = Flat(update)
+        self.y = self.flat.vector(update.y)
+        dtypes = [self.flat.dtype, update.loss(update.y).dtype]
         self.eps = max(torch.finfo(dtype).eps for dtype in dtypes if dtype.is_floating_point)
         self.rounding = ROUNDINGS * self.eps
         self.tol = max(tol, self.rounding)
-        self.move = (self.flat.vector(argmin or block.y) - self.y).nan_to_num(0, 0, 0)
+        self.move = (self.flat.vector(argmin or update.y) - self.y).nan_to_num(0, 0, 0)
         length = torch.maximum(norm(self.y), norm(self.move))
         self.length = length.where(length > 0, 1)
         """Each member's own scale of distance."""
@@ -94,13 +91,13 @@ class Probe:
 
     def feasible(self, x: Tensor) -> Values:
         values = self.flat.values(x)
-        return self.block.prox(choose(finite(values, x.ndim - 1), values, self.block.y), 0.0)
+        return self.update.prox(choose(non_finite(values, x.ndim - 1), self.update.y, values), 0.0)
 
     def gap_gradient(self, x: Values) -> Tensor:
         """The gradient of u − f by autograd, or NaN if either has none."""
         try:
-            bound = self.surrogate._value_and_gradient(self.block, x)[1]
-            return self.flat.vector(bound) - self.flat.vector(self.block.loss_and_gradient(x)[1])
+            bound = self.bound.value_and_gradient(x)[1]
+            return self.flat.vector(bound) - self.flat.vector(self.update.loss_and_gradient(x)[1])
         except REFUSALS:
             return torch.full_like(self.y, torch.nan)
 

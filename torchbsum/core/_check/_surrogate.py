@@ -1,15 +1,16 @@
 """The public check of an optimizer's surrogates."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 
 import torch
 
 from ..._boundary import _arguments
-from .._closure._block import Block
-from .._closure._problem import Closure, Point
+from .._closure._call import Closure
+from .._closure._problem import ClosureProblem
+from .._iterate import Iterate
 from .._optimizer import BlockOptimizer
+from .._protocol import Bound, Sweep, Update
 from .._surrogate import Surrogate
 from . import _conditions
 from ._probe import Probe
@@ -44,66 +45,69 @@ def check_surrogate(
     """
     if not isinstance(opt, BlockOptimizer):
         raise TypeError(f"opt must be a BlockOptimizer, got {type(opt).__name__}")
-    tight, tol = not _arguments.flag("up_to_constant", up_to_constant), _arguments.real("tol", tol)
-    point, lines = opt._point(closure), []
-    with _left_unchanged(point):
-        point.make_feasible()
-        if not (loss := point.loss()).isfinite().all():
+    tight = not _arguments.flag("up_to_constant", up_to_constant)
+    tol = _arguments.real("tol", tol)
+    stepper = opt.__stepper__()
+    problem = stepper.problem(opt.param_groups, closure)
+    problem.owner = None  # a built-in model's closure is more accurate than the loss in its steps
+    method = stepper.method(opt.param_groups, problem)
+    at = Iterate(problem.parameters.read(), stepper.steps)
+    lines = []
+    with _left_unchanged(problem, at):
+        at = method.feasible(at, problem.batch_dims)
+        if not (loss := problem.evaluation(at).loss).isfinite().all():
             raise ValueError(
                 f"the closure returned {loss}; check at a point where the loss is finite"
             )
-        for problem in point.problems:
-            problem._begin(opt._steps, None)
-        for block, surrogate in opt._updates(point):
-            with _attributes_kept(surrogate):
-                scratch = replace(block, memory=dict(block.memory))
-                found = _violations(scratch, surrogate, opt._line_search, tight, tol)
+        for block in method.blocks:
+            with _attributes_kept(stepper.surrogates(opt.param_groups)):
+                bound = block.bound(Update(Sweep(problem, at, dict(stepper.memory)), block, at))
+                found = _violations(bound, method.line_search, tight, tol)
                 lines += [f"{block.name}: {sentence}" for sentence in found]
     if lines:
         raise AssertionError("\n".join(dict.fromkeys(lines)))
     return True
 
 
-def _violations(
-    block: Block, surrogate: Surrogate, line_search: bool, tight: bool, tol: float
-) -> Iterator[str]:
-    above = surrogate._is_bound and not line_search
-    surrogate._prepare(block)
-    x = surrogate._argmin(block) if surrogate._gives("argmin") else None
-    probe = Probe(block, surrogate, x, tol)
-    if surrogate._gives("value"):
-        tight = tight and above and not surrogate._omits_constant
+def _violations(bound: Bound, line_search: bool, tight: bool, tol: float) -> Iterator[str]:
+    above = not (bound.needs_line_search or line_search)
+    x = bound.propose() if bound.has_closed_form else None
+    x = x and tuple(value.clone() for value in x)  # it may be a buffer of the user's
+    probe = Probe(bound, x, tol)
+    if bound.has_value:
+        tight = tight and above and not bound.omits_constant
         yield from _conditions.bound(probe, above=above, tight=tight)
     if x is None:
-        surrogate._value_and_gradient(block, block.y)  # raises if the solver could not run
+        bound.value_and_gradient(bound.update.y)  # raises if the solver could not run
     elif faults := list(_conditions.usable(probe, x)):
         yield from faults
-    elif surrogate._gives("value"):
+    elif bound.has_value:
         # Under a prox, the built-in models take a fixed number of steps toward the minimiser.
-        exactly = surrogate._problem is None or not block.has_prox
+        exactly = not (bound.trusted and bound.update.has_prox)
         yield from _conditions.minimises(probe, x, exactly=exactly)
     else:
         yield from _conditions.descends(probe, x, at_once=above)
 
 
 @contextmanager
-def _left_unchanged(point: Point) -> Iterator[None]:
-    values, grads = list(point.values), [p.grad for p in point.params]
+def _left_unchanged(problem: ClosureProblem, at: Iterate) -> Iterator[None]:
+    grads = [(p, p.grad) for p in problem.parameters.params]
     try:
-        with point.draws.undone():
+        with problem.call.draws.undone():
             yield
     finally:
-        point.restore(values)
-        for p, grad in zip(point.params, grads, strict=True):
+        problem.parameters.load(at.values)
+        for p, grad in grads:
             p.grad = grad
 
 
 @contextmanager
-def _attributes_kept(surrogate: Surrogate) -> Iterator[None]:
+def _attributes_kept(surrogates: Sequence[Surrogate]) -> Iterator[None]:
     """Undo what `prepare` assigns, such as a count of updates or a running average."""
-    attributes = dict(vars(surrogate))
+    saved = [(vars(surrogate), dict(vars(surrogate))) for surrogate in surrogates]
     try:
         yield
     finally:
-        vars(surrogate).clear()
-        vars(surrogate).update(attributes)
+        for attributes, before in saved:
+            attributes.clear()
+            attributes.update(before)

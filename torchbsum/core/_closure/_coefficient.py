@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..._boundary import _arguments
 from ..._boundary._arrays import as_tensor
-from ._block import Block
+from ._block import UserBlock
 
 
 class Coefficient:
@@ -27,10 +27,14 @@ class Coefficient:
         else:
             self._given = _arguments.real(name, given, positive=positive)
 
-    def at(self, block: Block, argument: Any) -> Tensor:
+    def at(self, block: UserBlock, argument: Any) -> Tensor:
         """One value per member, in the block's real dtype. A function is given `argument`."""
-        value = self._given(argument) if callable(self._given) else self._given
-        name, batch, like = f"{self._name} of {block.name}", block.point.batch, block.y[0]
+        value = (
+            block.call(self._given, argument, grad=False) if callable(self._given) else self._given
+        )
+        name = f"{self._name} of {block.name}"
+        batch = block.update.batch
+        like = block.update.y[0]
         dtype = torch.promote_types(like.real.dtype, torch.float32)
         if not isinstance(value, Tensor) and not getattr(value, "ndim", 0):
             return torch.full(batch, _arguments.real(name, value), dtype=dtype, device=like.device)

@@ -11,8 +11,9 @@ from .._batch import Values, advance, inner, subtract
 from .._inner._flat import norm
 from .._inner._splitting import MARGIN, MAX_GROWTH, backtrack
 from .._inner._subproblem import Subproblem
-from .._surrogate import Surrogate
-from ._block import Block
+from .._protocol import Bound
+from .._surrogate import Surrogate, UserBound
+from ._block import UserBlock
 from ._coefficient import Coefficient
 
 # A remembered step that is this many times too short would pass for convergence, and is dropped.
@@ -39,41 +40,51 @@ class ForwardBackward(Surrogate):
             None if lipschitz is None else Coefficient("lipschitz", lipschitz, positive=True)
         )
 
-    def _gives(self, name: str) -> bool:
-        return name == "argmin" or self._lipschitz is not None
+    def __bound__(self, block: UserBlock) -> Bound:
+        return _Quadratic(block, self._lipschitz)
 
-    def _prepare(self, block: Block) -> None:
-        self._loss, self._gradient = block.loss_and_gradient()
-        if self._lipschitz is not None:
-            constant = self._lipschitz.at(block, block.lend())
-            self._step = 1 / constant.clamp_min(torch.finfo(constant.dtype).tiny)
 
-    def _value(self, block: Block, x: Values) -> Tensor:
-        return self._loss - self._gain(block, x)
+class _Quadratic(UserBound):
+    def __init__(self, block: UserBlock, lipschitz: Coefficient | None) -> None:
+        super().__init__(block)
+        self.loss, self.gradient = self.update.loss_and_gradient(self.update.y)
+        self.backtracks = lipschitz is None
+        self.has_value = not self.backtracks  # L is then known only once the search has ended
+        if lipschitz is not None:
+            constant = lipschitz.at(block, block.lend())
+            self.step = 1 / constant.clamp_min(torch.finfo(constant.dtype).tiny)
 
-    def _gain(self, block: Block, x: Values) -> Tensor:
-        move = subtract(x, block.y)
-        return -inner(advance(self._gradient, 0.5 / self._step, move), move, block.batch_dims)
+    def value(self, x: Values) -> Tensor:
+        return self.loss - self.gain(x)
 
-    def _argmin(self, block: Block) -> Values:
-        if self._lipschitz is None:
-            return self._search(block)
-        return block.prox(advance(block.y, -self._step, self._gradient), self._step)
+    def gain(self, x: Values) -> Tensor:
+        move = subtract(x, self.update.y)
+        return -inner(advance(self.gradient, 0.5 / self.step, move), move, self.update.batch_dims)
 
-    def _search(self, block: Block) -> Values:
-        problem = Subproblem(block, block.loss_and_gradient)
-        guess, known = problem.first_step(), block.recall("step")
+    def closed_form(self) -> Values:
+        if self.backtracks:
+            return self._search()
+        return self.update.prox(advance(self.update.y, -self.step, self.gradient), self.step)
+
+    def _search(self) -> Values:
+        problem = Subproblem(self.update, self.update.loss_and_gradient)
+        start = problem.start
+        memory = self.update.sweep.memory
+        key = f"{self.block.name}/step"
+        guess = problem.first_step()
+        known = memory.get(key)
         step = guess if known is None else known.where(known > 0, guess)
-        end, step, room = backtrack(problem, problem.start, step, problem.running)
-        move, bend = norm(end.x - problem.start.x), norm(end.gradient - problem.start.gradient)
-        stale = problem.running & (STALE * step * bend <= move) & (STALE * step < guess)
+        end, step, room = backtrack(problem, start, step, problem.running)
+
+        too_short = STALE * step * norm(end.gradient - start.gradient) <= norm(end.x - start.x)
+        stale = problem.running & too_short & (STALE * step < guess)
         if known is not None and stale.any():
             step = guess.where(stale, step)
-            end, step, room = backtrack(problem, problem.start, step, problem.running)
-        self._step = step
+            end, step, room = backtrack(problem, start, step, problem.running)
+        self.step = step
         # A step that moved nothing says nothing of the curvature: 0 asks for a fresh guess.
-        moved = (end.x != problem.start.x).any(-1)
-        block.remember("step", (step * (MARGIN * room).clamp(1, MAX_GROWTH)).where(moved, 0))
+        moved = (end.x != start.x).any(-1)
+        memory[key] = (step * (MARGIN * room).clamp(1, MAX_GROWTH)).where(moved, 0)
         failed = problem.failed(end)
         if failed.any():
             return problem.flat.values(end.x.masked_fill(failed[..., None], torch.nan))

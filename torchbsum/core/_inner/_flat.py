@@ -7,42 +7,35 @@ import torch
 from torch import Tensor
 
 from .._batch import Values
-from .._closure._block import Block
+from .._protocol import Update
 
 
 class Flat:
     """Maps a block's values to vectors of shape (*batch, n), and back.
 
-    Frozen parameters are left out, and a complex entry counts as two real ones. The vectors are
-    in float64, so that a product of two float32 numbers neither overflows nor vanishes.
+    A complex entry counts as two real ones. The vectors are in float64, so that a product of
+    two float32 numbers neither overflows nor vanishes.
     """
 
-    def __init__(self, block: Block) -> None:
-        self._y, self._free, self._batch = block.y, block.free, block.point.batch
-        self._sizes = [
-            math.prod(y.shape[block.batch_dims :]) * (2 if y.is_complex() else 1) * free
-            for y, free in zip(self._y, self._free, strict=True)
-        ]
-        dtypes = (y.real.dtype for y, free in zip(self._y, self._free, strict=True) if free)
-        self.dtype = max(dtypes, key=lambda dtype: torch.finfo(dtype).eps)
+    def __init__(self, update: Update) -> None:
+        self._y = update.y
+        self._batch = update.batch
+        self._entries = [math.prod(y.shape[update.batch_dims :]) for y in self._y]
+        self.dtype = max((y.real.dtype for y in self._y), key=lambda dtype: torch.finfo(dtype).eps)
         """The coarsest real dtype among the parameters."""
 
     def vector(self, values: Sequence[Tensor]) -> Tensor:
         parts = [
-            part.reshape(*self._batch, math.prod(x.shape[len(self._batch) :]))
-            for x, free in zip(values, self._free, strict=True)
-            if free
+            part.reshape(*self._batch, entries)
+            for x, entries in zip(values, self._entries, strict=True)
             for part in ((x.real, x.imag) if x.is_complex() else (x,))
         ]
         return torch.cat(parts, -1).double()
 
     def values(self, vector: Tensor) -> Values:
-        """The inverse of `vector`, in the parameters' dtypes. Frozen ones have their own value."""
-        parts = vector.split(self._sizes, -1)
-        return tuple(
-            _shaped(part, y) if free else y
-            for part, y, free in zip(parts, self._y, self._free, strict=True)
-        )
+        """The inverse of `vector`, in the parameters' dtypes."""
+        sizes = [n * (1 + y.is_complex()) for n, y in zip(self._entries, self._y, strict=True)]
+        return tuple(map(_shaped, vector.split(sizes, -1), self._y))
 
 
 def _shaped(part: Tensor, like: Tensor) -> Tensor:

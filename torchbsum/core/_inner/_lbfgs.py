@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ._flat import apply, dot, norm
-from ._subproblem import Sample, Subproblem, Watch
+from ._subproblem import Convergence, Sample, Subproblem
 
 MAX_ITERATIONS = 2000
 MAX_TRIALS = 60
@@ -14,19 +14,19 @@ SUFFICIENT_DECREASE = 1e-4
 # Wolfe's c₂, as for conjugate gradients: nearly exact searches end a quadratic in n iterations.
 FLATNESS = 0.1
 # The most by which one trial may lengthen or shorten the last.
-LEAP = 1e3
+MAX_FACTOR = 1e3
 
 
 def lbfgs(problem: Subproblem, max_iterations: int = MAX_ITERATIONS) -> Sample:
     at, running = problem.start, problem.running
-    inverse, watch = InverseHessian(at.x, problem.first_step()), Watch(problem)
-    watch.goes_on(at.x, at.x, at.value, norm(at.gradient))
+    inverse, progress = InverseHessian(at.x, problem.first_step()), Convergence(problem)
+    progress.goes_on(at.x, at.x, at.value, norm(at.gradient))
     for _ in range(max_iterations):
         new = _line_search(problem, at, -inverse.times(at.gradient), running)
         move = new.x - at.x
         inverse.update(move, new.gradient - at.gradient, at.gradient)
         at = new
-        running = running & move.any(-1) & watch.goes_on(at.x, move, at.value, norm(at.gradient))
+        running = running & move.any(-1) & progress.goes_on(at.x, move, at.value, norm(at.gradient))
         if not running.any():
             break
     return at
@@ -94,10 +94,10 @@ def _line_search(problem: Subproblem, at: Sample, direction: Tensor, running: Te
         best = trial.where(found | short, best)
         low, low_slope = t.where(short, low), slope.where(short, low_slope)
         high, high_slope = high.where(short, t), high_slope.where(short, slope)
-        searching = searching & ~found & ~stuck & (low < (1 - 1 / LEAP) * high)
+        searching = searching & ~found & ~stuck & (low < (1 - 1 / MAX_FACTOR) * high)
 
-        further = (first / (first - slope)).where(slope > first, LEAP).clamp(max=LEAP)
+        further = (first / (first - slope)).where(slope > first, MAX_FACTOR).clamp(max=MAX_FACTOR)
         share = (low_slope / (low_slope - high_slope)).where(high_slope > 0, 0.25)
-        share = torch.where(low > 0, share.clamp(0.1, 0.9), share.clamp(1 / LEAP, 0.9))
+        share = torch.where(low > 0, share.clamp(0.1, 0.9), share.clamp(1 / MAX_FACTOR, 0.9))
         t = torch.where(high.isinf(), t * further, low + share * (high - low))
     return best

@@ -1,12 +1,13 @@
-"""Forward-backward steps with backtracking, one at a time or accelerated."""
+"""Minimising a smooth function plus a penalty, by forward-backward steps with backtracking."""
 
 import torch
 from torch import Tensor
 
-from .._batch import choose
+from .._batch import Values, choose
+from .._protocol import Update
 from ._flat import dot, norm
-from ._lbfgs import InverseHessian
-from ._subproblem import Sample, Subproblem, Watch
+from ._lbfgs import InverseHessian, lbfgs
+from ._subproblem import Convergence, Sample, Smooth, Subproblem
 
 MAX_ITERATIONS = 2000
 MAX_TRIALS = 60
@@ -17,6 +18,18 @@ STEADY_GROWTH, FAR_BELOW = 1.05, 1e-6
 MAX_GROWTH = 10.0
 # The share of the quasi-Newton move that is taken: how it changes, and where it gives way to 0.
 SHARE_FACTOR, LEAST_SHARE, RESTART = 4.0, 1e-3, 0.25
+
+
+def solve(update: Update, smooth: Smooth) -> Values:
+    """Minimise `smooth` plus the block's penalty, for each member that has not stopped.
+
+    No member ends higher than it began. One that begins where the function or its gradient is
+    not finite, or whose function has no lower bound, gets NaN.
+    """
+    problem = Subproblem(update, smooth)
+    end = accelerated(problem) if update.has_prox else lbfgs(problem)
+    end = end.where(problem.objective(end) <= problem.objective(problem.start), problem.start)
+    return problem.flat.values(end.x.masked_fill(problem.failed(end)[..., None], torch.nan))
 
 
 def backtrack(
@@ -60,23 +73,25 @@ def accelerated(problem: Subproblem, max_iterations: int = MAX_ITERATIONS) -> Sa
     takes far fewer steps than FISTA's momentum does.
     """
     best = ahead = base = problem.start  # `best` is the end of the step from `base`
-    running, step, height = problem.running, problem.first_step(), problem.height(best)
-    inverse, watch = InverseHessian(best.x, step), Watch(problem)
+    running, step, objective = problem.running, problem.first_step(), problem.objective(best)
+    inverse, progress = InverseHessian(best.x, step), Convergence(problem)
     share, residual, subgradient = torch.zeros_like(step), best.gradient, best.gradient
     for _ in range(max_iterations):
         trial, step, room = backtrack(problem, ahead, step, running)
-        trial_height, move = problem.height(trial), trial.x - best.x
+        trial_objective, move = problem.objective(trial), trial.x - best.x
         latest = (ahead.x - trial.x) / step[..., None]
         inverse.update(ahead.x - base.x, latest - residual, residual)
         inverse.scale = inverse.scale.fmax(step)
 
-        better = running & (trial_height <= height + problem.noise(height))
+        better = running & (trial_objective <= objective + problem.noise(objective))
         best, base = trial.where(better, best), ahead.where(better, base)
-        height, residual, subgradient = choose(
-            better, (trial_height, latest, latest - ahead.gradient), (height, residual, subgradient)
+        objective, residual, subgradient = choose(
+            better,
+            (trial_objective, latest, latest - ahead.gradient),
+            (objective, residual, subgradient),
         )
         moved = better & move.any(-1)
-        goes_on = watch.goes_on(best.x, move, height, norm(residual))
+        goes_on = progress.goes_on(best.x, move, objective, norm(residual))
         running = running & torch.where(moved, goes_on, share > 0)
         if not running.any():
             break

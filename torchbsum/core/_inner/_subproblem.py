@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._batch import Values, choose
-from .._closure._block import Block
+from .._protocol import Update
 from ._flat import Flat, norm
 
 Smooth = Callable[[Values], tuple[Tensor, Values]]
@@ -37,16 +37,18 @@ class Sample(NamedTuple):
 class Subproblem:
     """Minimise `smooth` plus the block's penalty, from `start` or else the current value."""
 
-    def __init__(self, block: Block, smooth: Smooth, start: Values | None = None) -> None:
-        self.block, self.smooth, self.flat = block, smooth, Flat(block)
-        self.origin = block.y if start is None else start
+    def __init__(self, update: Update, smooth: Smooth, start: Values | None = None) -> None:
+        self.update = update
+        self.smooth = smooth
+        self.flat = Flat(update)
+        self.origin = update.y if start is None else start
         self.latest = self.origin
         """Where `smooth` was last evaluated."""
         value, gradient = smooth(self.origin)
         self.eps = max(torch.finfo(dtype).eps for dtype in (self.flat.dtype, value.dtype))
         self._huge = min(torch.finfo(dtype).max for dtype in (self.flat.dtype, value.dtype)) ** 0.9
         self.start = self._sample(self.flat.vector(self.origin), value, gradient)
-        self.running = block.active(~self.start.value.isnan())
+        self.running = update.active(~self.start.value.isnan())
         """The members to solve for."""
 
     def sample(self, values: Values, members: Tensor) -> Sample:
@@ -63,19 +65,19 @@ class Subproblem:
         return Sample(x, value.double().where(sound, torch.nan), vector)
 
     def prox(self, x: Tensor, step: Tensor | float) -> Values:
-        if not self.block.has_prox:
+        if not self.update.has_prox:
             return self.flat.values(x)
         if isinstance(step, Tensor):
             step = step.clamp(max=torch.finfo(self.flat.dtype).max).to(self.flat.dtype)
         # An operator may raise for the whole batch on meeting an overflow.
         sound = x.isfinite()
-        values = self.block.prox(self.flat.values(x.where(sound, 0)), step)
+        values = self.update.prox(self.flat.values(x.where(sound, 0)), step)
         return choose(sound.all(-1), values, self.flat.values(x))
 
     def penalty(self, x: Tensor) -> Tensor | float:
-        return self.block.penalty(self.flat.values(x)) if self.block.has_prox else 0.0
+        return self.update.penalty(self.flat.values(x)) if self.update.has_prox else 0.0
 
-    def height(self, at: Sample) -> Tensor:
+    def objective(self, at: Sample) -> Tensor:
         return at.value + self.penalty(at.x)
 
     def noise(self, value: Tensor) -> Tensor:
@@ -87,18 +89,18 @@ class Subproblem:
         It goes as far as the origin is away, or as it takes for the tangent to reach zero.
         """
         size, penalty = norm(self.start.x), self.penalty(self.start.x)
-        force = norm(self.start.gradient) + (penalty / size).abs().nan_to_num(0, 0)
-        length = torch.maximum(size, (self.start.value + penalty).abs() / force)
-        step = length.where(length > 0, 1) / force
+        slope = norm(self.start.gradient) + (penalty / size).abs().nan_to_num(0, 0)
+        length = torch.maximum(size, (self.start.value + penalty).abs() / slope)
+        step = length.where(length > 0, 1) / slope
         return step.where(step.isfinite() & (step > 0), 1)
 
     def failed(self, end: Sample) -> Tensor:
         """The members that began outside the domain, or fell until the numbers ran out."""
         fell = (end.value < -self._huge) | (norm(end.x) > self._huge)
-        return self.block.active(self.start.value.isnan() | fell & (end.value < self.start.value))
+        return self.update.active(self.start.value.isnan() | fell & (end.value < self.start.value))
 
 
-class Watch:
+class Convergence:
     """Tells when an inner solver is done with a member: at a minimiser, or lost in rounding."""
 
     def __init__(self, problem: Subproblem) -> None:
@@ -108,16 +110,16 @@ class Watch:
         self._progressed = torch.zeros_like(problem.start.value)
         self._iteration = 0
 
-    def goes_on(self, x: Tensor, move: Tensor, height: Tensor, residual: Tensor) -> Tensor:
+    def goes_on(self, x: Tensor, move: Tensor, objective: Tensor, residual: Tensor) -> Tensor:
         """Enter an iteration that came to x by `move`. `residual` is 0 at a minimiser."""
         self._iteration += 1
         if self._first is None:
             self._first = residual
         halved = residual < self._smallest / 2
         self._progressed = self._progressed.masked_fill(
-            halved | (height < self._lowest), self._iteration
+            halved | (objective < self._lowest), self._iteration
         )
-        self._lowest = torch.fmin(height, self._lowest)
+        self._lowest = torch.fmin(objective, self._lowest)
         self._smallest = residual.where(halved, self._smallest)
         solved = (residual <= self._tolerance * self._first) & (
             norm(move) <= SETTLED * norm(x - self._start)

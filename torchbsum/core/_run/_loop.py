@@ -1,274 +1,299 @@
-"""The one loop that steps an optimizer until each member stops."""
+"""The one loop, which takes steps until every member has stopped."""
 
+import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from contextlib import ExitStack
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._boundary import _arguments
-from .._batch import choose
-from .._closure._problem import Closure
-from .._optimizer import BlockOptimizer
-from .._result import Progress, Result, asks_to_stop
-from ._ledger import (
-    DEFAULT_TOL,
-    INTERRUPTED,
-    JUST_SHARPENED,
-    MAX_ITER,
-    RUNNING,
-    STOPPED,
-    Ledger,
-    Reading,
-    Stopping,
-)
-from ._members import Index, Members, Select, take, waves
-from ._progress import Bar
+from .._batch import Index, Values, choose, put, take
+from .._iterate import Iterate
+from .._protocol import Memory, Problem
+from .._result import INTERRUPTED, MAX_ITER, RUNNING
+from .._step._method import Method
+from .._step._step import Step
+from .._step._step import step as pure_step
+from ._ledger import JUST_MADE_EXACT, Ledger
+from ._members import Wave
+from ._stopping import Reading, Stopping
 
-Callback = Callable[[Progress], Any]
+Stepper = Callable[[Problem, Method, Iterate, Memory, Tensor | None], Step]
+
+
+class Observer:
+    """Something that happens around the steps: a bar, a callback, a checkpoint.
+
+    It may read anything of the run, and steer it through `Run.divide`, `Run.end`, `Run.restart`
+    and the attributes that `Run` lists as open to change.
+    """
+
+    def begin(self, run: "Run") -> None:
+        """Before the first wave."""
+
+    def before_step(self, run: "Run") -> None:
+        pass
+
+    def review(self, wave: Wave, reading: Reading) -> tuple[Wave, Reading]:
+        """What the run is to believe, at the start of a wave and after each step."""
+        return wave, reading
+
+    def after_step(self, run: "Run") -> None:
+        """The ledger has the step, and members that have finished may have left the wave."""
+
+    def finish(self, run: "Run") -> None:
+        """After the last step or Ctrl-C, but not after an error."""
+
+    def close(self, run: "Run") -> None:
+        """However the run has ended."""
+
+
+class Finished(NamedTuple):
+    """The end of a run. Every tensor leads with the batch axes."""
+
+    values: Values
+    objective: Tensor
+    history: Tensor
+    n_iter: Tensor
+    status: Tensor
+
+    def outcome(self, arrange: Callable[[Tensor], Tensor] = lambda x: x) -> dict[str, Any]:
+        """The fields that all results have."""
+        fields = {"history": self.history, "n_iter": self.n_iter, "_codes": self.status}
+        return {name: arrange(field) for name, field in fields.items()}
+
+
+def run(
+    problem: Problem,
+    values: Sequence[Tensor],
+    method: Method,
+    stopping: Stopping,
+    observers: Sequence[Observer] = (),
+    *,
+    wave_size: Sequence[int] | None = None,
+    shrink: bool = True,
+    step: Stepper = pure_step,
+) -> Finished:
+    """Minimise from `values`, which stay as they are. Ctrl-C returns the last whole step.
+
+    The loop reads the device once a step. All else that it does happens on the host.
+
+    Args:
+        wave_size: The most members to hold at once along each batch axis.
+        shrink: Whether members that have finished leave the wave, or only stand still.
+        step: Takes the steps, if they have to go through a user's optimizer.
+    """
+    state = Run(problem, values, method, stopping, observers, wave_size, shrink)
+    with ExitStack() as closing:
+        for observer in observers:
+            closing.callback(observer.close, state)
+        try:
+            for observer in observers:
+                observer.begin(state)
+            state.take_steps(step)
+        except KeyboardInterrupt:
+            state.ledger.end(INTERRUPTED)
+        state.put_down()
+        for observer in observers:
+            observer.finish(state)
+    return state.finished()
 
 
 class Run:
-    """One run of an optimizer. It reads the device once a step; all else happens on the host.
+    """The state of a run, as its observers see it.
 
-    Args:
-        select: Told which members the parameters hold. Without it, none are dropped.
-        wave: The most members to hold at once along each batch axis.
-        report: Whether history, target and callback follow the figure that the closure's model
-            reports, instead of the objective.
-        reload: Whether other code may change the parameters or the loss between steps.
+    Attributes:
+        whole: The problem of the whole batch, and `problem` that of the wave in hand.
+        stored: Values of the whole batch. Those of the wave in hand are out of date.
+        waves: What is to be run, and `wave_number` how many of them are done.
+        wave: The members in hand after their last whole step. It is only ever replaced in one
+            assignment, so it is consistent wherever an interrupt strikes.
+        step: The steps that the wave in hand has taken.
+
+    `method` and `stopping` are open to change between steps; `waves`, `stored` and the ledger
+    before the first and after the last.
     """
 
     def __init__(
         self,
-        opt: BlockOptimizer,
-        closure: Closure,
+        problem: Problem,
+        values: Sequence[Tensor],
+        method: Method,
         stopping: Stopping,
-        *,
-        bar: Bar,
-        callback: Callback | None = None,
-        select: Select | None = None,
-        wave: Sequence[int] | None = None,
-        report: bool = False,
-        reload: bool = False,
+        observers: Sequence[Observer],
+        wave_size: Sequence[int] | None,
+        shrink: bool,
     ) -> None:
-        _arguments.function("callback", callback)
-        self.opt, self.bar, self.callback = opt, bar, callback
-        self.report, self.reload = report, reload
-        self.point = opt._point(closure)
-        owned = self.point.owner.parameters() if self.point.owner else ()
-        params = list(dict.fromkeys([*self.point.params, *owned]))
-        self.members = Members(params, opt._batch_dims, select)
-        self.waves = list(waves(self.members.batch, wave))
-        monotone = self.point.owner is not None and (report or _is_built_in(opt))
-        self.ledger = Ledger(self.point.batch.numel(), stopping, monotone, opt._extrapolate)
-        self.first_step = opt._steps
-        self.dtype = self.point.params[0].real.dtype
-        self.wave = 0
+        self.whole = self.problem = problem
+        self.stored = tuple(values)
+        self.method = method
+        self.stopping = stopping
+        self.observers = observers
+        self.shrink = shrink and problem.batch_dims > 0
+        self.batch = tuple(values[0].shape[: problem.batch_dims])
+        self.ledger = Ledger(math.prod(self.batch), method.extrapolate)
+        self.everyone = tuple(np.arange(length) for length in self.batch)
+        self.divide(self.everyone, wave_size)
+        self.wave_number = 0
+        self.wave = Wave(self.everyone, None, {})
         self.step = 0
-        """The steps taken in this wave."""
-        self.index: Index = self.waves[0]
+        self.dtype = values[0].dtype.to_real()
+        """That of the objective."""
+        self._ids = self._running_ids = np.zeros(0, dtype=int)
 
-    @torch.no_grad()
-    def finish(self) -> Result:
-        try:
-            self.opt._held = self.point
-            self.point.open()
-            while self.wave < len(self.waves) and (self.ledger.status == RUNNING).any():
-                self._run_wave()
-                self.wave, self.step = self.wave + 1, 0
-        except KeyboardInterrupt:
-            self.ledger.end(INTERRUPTED)
-        finally:
-            self.opt._held = None
-            self.point.close()
-            self.members.release()
-            if self.members.narrowed:
-                self.opt._memory = {}
-            if self.point.owner is not None:
-                self.point.owner._sharpen(None)
-            self.bar.close()
-        return self._result()
+    @property
+    def at(self) -> Iterate:
+        assert self.wave.at is not None
+        return self.wave.at
 
-    def _run_wave(self) -> None:
-        ledger, point, max_iter = self.ledger, self.point, self.ledger.stopping.max_iter
-        opt = self.opt
-        unobserved = self.report and not opt._optimizer_step_pre_hooks  # the optimizer is our own
-        if self.step == 0:
-            self._begin_wave()
-        while self.step < max_iter and self._running.any():
-            before = list(point.values)
-            now = self._read(opt._step(point) if unobserved else opt.step(point.closure))
-            self.step += 1
-            if point.active is not None:
-                now = now.of(self._running)
-            undo = ledger.record(self._ids[self._running], self.step, now)
-            if undo is not None and len(undo):
-                back, loss = self._on_device(np.isin(self._ids, undo)), point.loss()
-                point.restore(choose(back, before, point.values))
-                point.assume_loss(loss)  # wrong only for members that have stopped
-            self.members.frame = (self.index, list(point.values))
-            if undo is not None:
-                self._regroup()
-            self._announce()
-        ledger.end(MAX_ITER, self._ids)
+    def values(self) -> Values:
+        """The latest values of the whole batch."""
+        members, at, _ = self.wave
+        if at is None:
+            return self.stored
+        return tuple(put(x, members, part) for x, part in zip(self.stored, at.values, strict=True))
 
-    def _begin_wave(self) -> None:
-        if self.wave > 0:
-            self.opt._steps, self.opt._memory = self.first_step, {}
-        self.index = self.waves[self.wave]
-        self._hold()
+    def divide(self, members: Index, wave_size: Sequence[int] | None) -> None:
+        """Before the first step: run only these members, in waves of at most this size."""
+        self.wave_size = wave_size
+        everyone = Wave(members, None, {})
+        self.waves = list(everyone.cut(wave_size)) if all(everyone.shape) else []
+
+    def put_down(self) -> None:
+        """Move the values of the wave in hand to `stored`."""
+        self.stored = self.values()
+        self.wave = Wave(self.wave.members, None, self.wave.memory)
+
+    def end(self, status: int, ids: np.ndarray | slice = slice(None)) -> None:
+        """Stop these members, if they are still running."""
+        self.ledger.end(status, ids)
+        self._regroup()
+
+    def restart(self, values: Sequence[Tensor], problem: Problem | None = None) -> None:
+        """The wave in hand goes on from other values, or on another problem of the same members."""
+        self.wave = self.wave._replace(at=Iterate(values, self.at.step))
+        if problem is not None:
+            self.problem = self._selected = problem
+
+    def restrained(self, values: Sequence[Tensor]) -> Sequence[Tensor]:
+        """New values for the wave in hand, except that its members that have stopped stay."""
+        return values if self._active is None else choose(self._active, values, self.at.values)
+
+    def take_steps(self, step: Stepper) -> None:
+        while self.wave_number < len(self.waves) and (self.ledger.status == RUNNING).any():
+            self._begin(self.waves[self.wave_number])
+            while self.step < self.stopping.max_iter and len(self._running_ids):
+                for observer in self.observers:
+                    observer.before_step(self)
+                self._accept(
+                    step(self.problem, self.method, self.at, self.wave.memory, self._active)
+                )
+                for observer in self.observers:
+                    observer.after_step(self)
+            self.ledger.end(MAX_ITER, self._ids)
+            self.wave_number += 1
+
+    def finished(self) -> Finished:
+        ledger = self.ledger
+        device = self.stored[0].device
+
+        def field(array: np.ndarray, dtype: torch.dtype | None = None) -> Tensor:
+            tensor = torch.tensor(array, dtype=dtype, device=device)
+            return tensor.reshape(self.batch + array.shape[1:])
+
+        return Finished(
+            self.stored,
+            field(ledger.objective, self.dtype),
+            field(ledger.padded_history(), self.dtype),
+            field(ledger.n_iter),
+            field(ledger.status),
+        )
+
+    def _begin(self, wave: Wave) -> None:
+        """Take up a wave, at its start or where a checkpoint left it."""
+        self.stored = self.values()
+        self.wave = wave if wave.at is None else wave._replace(at=wave.at.bare())
+        self._ids = wave.ids(self.batch)
+        self.step = int(self.ledger.n_iter[self._ids].max())
+        self._select()
         self._freeze()
-        self.point.make_feasible()
-        self.members.frame = (self.index, list(self.point.values))
-        self.ledger.begin(self._ids, self._read(self.point.objective()))
+        if wave.at is None:
+            start = Iterate([take(value, wave.members) for value in self.stored])
+            start = self.method.feasible(start, self.problem.batch_dims)
+            self.wave = wave._replace(at=start)
+            reading, _ = self._read(start, self.method.objective(self.problem, start))
+            self.wave, reading = self._reviewed(self.wave, reading)
+            self.ledger.begin(self._ids, reading)
+
+    def _accept(self, taken: Step) -> None:
+        """Enter a step into the ledger, and act on what it says."""
+        at, memory, objective, choice = taken
+        reading, chosen = self._read(at, objective, None if choice is None else choice.best)
+        if choice is not None:
+            at = choice.settled(at, np.unique(chosen).astype(int))
+        wave, reading = self._reviewed(Wave(self.wave.members, at, memory), reading)
+        if self._active is not None:
+            reading = reading.of(self._running)
+        self.step += 1
+        changes = self.ledger.record(self._running_ids, self.step, reading, self.stopping)
+        if changes is None:
+            self.wave = wave
+            return
+        self.wave = self._undone(wave, changes.undo) if len(changes.undo) else wave
+        if (self.ledger.stalls[self._running_ids] == JUST_MADE_EXACT).any():
+            self.restart(self.at.values)
+        self._regroup()
+
+    def _read(
+        self, at: Iterate, objective: Tensor, chosen: Tensor | None = None
+    ) -> tuple[Reading, np.ndarray]:
+        """One transfer from the device, with a greedy step's choice as its last row."""
+        _, figure, rounding = self.problem.evaluation(at)
+        rows = [objective, objective if figure is None else figure]
+        rows += [row for row in (rounding, chosen) if row is not None]
+        self.dtype = objective.dtype
+        table = torch.stack(rows).cpu().double().numpy().reshape(len(rows), -1)
+        eps = torch.finfo(objective.dtype).eps
+        return Reading(table[0], table[1], None if rounding is None else table[2], eps), table[-1]
+
+    def _reviewed(self, wave: Wave, reading: Reading) -> tuple[Wave, Reading]:
+        for observer in self.observers:
+            wave, reading = observer.review(wave, reading)
+        return wave, reading
+
+    def _undone(self, wave: Wave, ids: np.ndarray) -> Wave:
+        """These members back where they were. They have stopped, so their loss may be wrong."""
+        assert wave.at is not None
+        values = choose(self._on_device(np.isin(self._ids, ids)), self.at.values, wave.at.values)
+        return wave._replace(at=Iterate(values, wave.at.step, wave.at.evaluation))
 
     def _regroup(self) -> None:
         """Stop spending on the members that have finished."""
-        self._running = self.ledger.status[self._ids] == RUNNING
-        if not self._running.any():
+        running = self.ledger.status[self._ids] == RUNNING
+        if not running.any():
+            self._running_ids = self._ids[running]
             return
-        keep = self.members.worth_keeping(self.index, self._running)
-        if keep is not None:
-            loss = self.point.known_loss()
-            self.index = tuple(old[kept] for old, kept in zip(self.index, keep, strict=True))
-            self._hold()
-            self.opt._memory = {key: take(value, keep) for key, value in self.opt._memory.items()}
-            if loss is not None:
-                self.point.assume_loss(take(loss, keep))
+        if self.shrink and (wave := self.wave.shrunk(running)) is not self.wave:
+            self.stored = self.values()
+            self.wave = wave
+            self._ids = wave.ids(self.batch)
+            self._select()
         self._freeze()
 
-    def _hold(self) -> None:
-        self.members.hold(self.index)
-        self.point.reload()
-        self._ids = self.members.ids(self.index)
+    def _select(self) -> None:
+        self.problem = self._selected = self.whole  # the last selection's memory goes first
+        if self.wave.shape != self.batch:
+            self._selected = self.whole.select(self.wave.members)
 
     def _freeze(self) -> None:
-        """Tell the point which of its members may move, and which need the accurate loss."""
-        point = self.point
-        point.failed = None
+        """Work out which members of the wave may move, and which need the exact loss."""
         self._running = self.ledger.status[self._ids] == RUNNING
-        point.active = None if self._running.all() else self._on_device(self._running)
-        if point.owner is not None:
-            sharp = self.ledger.sharp[self._ids] & self._running
-            point.owner._sharpen(sharp.reshape(point.batch) if sharp.any() else None)
-            if (self.ledger.stalls[self._ids] == JUST_SHARPENED).any():
-                point.forget_loss()
-
-    def _read(self, objective: Tensor) -> Reading:
-        owner, rows, rounding = self.point.owner, [objective, objective], None
-        if owner is not None:
-            if self.report:
-                rows[1] = owner._report(self.point.loss())
-            if (rounding := owner._rounding()) is not None:
-                rows.append(rounding)
-        if (choice := self.point.choice) is not None:
-            rows.append(choice.best)
-        self.dtype = objective.dtype
-        table = torch.stack(rows).to("cpu", torch.float64).numpy().reshape(len(rows), -1)
-        if choice is not None:
-            self.point.settle(np.unique(table[-1]).astype(int))
-        eps = torch.finfo(objective.dtype).eps
-        lrs = (float(group["lr"]) for group in self.opt.param_groups)
-        pace = min(1.0, min(filter(None, lrs), default=0.0))
-        return Reading(table[0], table[1], None if rounding is None else table[2], eps, pace)
-
-    def _announce(self) -> None:
-        ledger, max_iter = self.ledger, self.ledger.stopping.max_iter
-        running = ledger.status == RUNNING
-        done, total = self.wave * max_iter + self.step, len(self.waves) * max_iter
-        self.bar.update(done, total, ledger.value, int(running.sum()))
-        if self.callback is not None:
-            batch = self.members.batch
-            value = torch.tensor(ledger.value, dtype=self.dtype, device="cpu").view(batch)
-            with torch.enable_grad():
-                stop = self.callback(
-                    Progress(self.step, value, torch.from_numpy(running).view(batch))
-                )
-            if asks_to_stop(stop):
-                ledger.end(STOPPED)
-                self._running = np.zeros_like(self._running)
-        if self.reload:
-            self.point.reload()
-            self.members.frame = (self.index, list(self.point.values))
+        self._running_ids = self._ids[self._running]
+        self._active = None if self._running.all() else self._on_device(self._running)
+        exact = (self.ledger.exact[self._ids] & self._running).reshape(self.wave.shape)
+        self.problem = self._selected.with_exact_loss(exact) if exact.any() else self._selected
 
     def _on_device(self, mask: np.ndarray) -> Tensor:
-        return torch.from_numpy(mask).view(self.point.batch).to(self.point.params[0].device)
-
-    def _result(self) -> Result:
-        ledger, batch, device = self.ledger, self.members.batch, self.point.params[0].device
-
-        def field(array: np.ndarray, dtype: torch.dtype | None = None) -> Tensor:
-            return torch.tensor(array, dtype=dtype, device=device).reshape(batch + array.shape[1:])
-
-        return Result(
-            history=field(ledger.padded_history(), self.dtype),
-            n_iter=field(ledger.n_iter),
-            _codes=field(ledger.status),
-            objective=field(ledger.objective, self.dtype),
-        )
-
-
-def _is_built_in(opt: BlockOptimizer) -> bool:
-    """Whether every block takes at most the full step of a built-in model's surrogate."""
-    return all(opt._surrogate(entry)._problem is not None for entry in opt._entries) and all(
-        group["lr"] <= 1 for group in opt.param_groups
-    )
-
-
-def minimize(
-    opt: BlockOptimizer,
-    closure: Closure,
-    *,
-    max_iter: int = 1000,
-    tol: float | None = DEFAULT_TOL,
-    callback: Callback | None = None,
-    progress: bool | None = None,
-    shrink: bool | Callable[..., Any] | None = None,
-) -> Result:
-    """Step `opt` until every batch member has stopped, and leave the result in the parameters.
-
-    A member that has stopped no longer moves. One that turns NaN or infinite goes back to its
-    last finite point. Ctrl-C returns the result so far, with the status "interrupted".
-
-    Args:
-        closure: As for `BlockOptimizer.step`. It must be the same function at every call.
-        max_iter: The most steps that a member takes.
-        tol: A member has converged when a step changes its objective by at most `tol` times the
-            objective's size (three steps in a row, under extrapolation). 0 turns the test off.
-        callback: Called after each step with an object that has `step`, `value` (the objective
-            of every member) and `running`. Return True to stop.
-        progress: Whether to show a bar. By default, only on long runs in a terminal or notebook.
-        shrink: Whether to cut finished members out of the parameters while the others go on, so
-            that they cost nothing. Pass True if the closure and the surrogates work for any
-            number of members. If they use data per member, pass a function: it receives the
-            positions that remain, one tensor per batch axis, and all of them again at the end.
-            By default, on for the `loss` of a built-in model, unless there is a callback.
-    """
-    if not isinstance(opt, BlockOptimizer):
-        raise TypeError(f"opt must be a BlockOptimizer, got {type(opt).__name__}")
-    hooks = opt._optimizer_step_pre_hooks or opt._optimizer_step_post_hooks
-    observed = callback is not None or bool(hooks)
-    stopping, bar = Stopping(max_iter, DEFAULT_TOL if tol is None else tol), Bar(progress)
-    select = _selector(opt, closure, shrink, observed)
-    run = Run(opt, closure, stopping, bar=bar, callback=callback, select=select, reload=observed)
-    return run.finish()
-
-
-def _selector(opt: BlockOptimizer, closure: Closure, shrink: Any, observed: bool) -> Select | None:
-    owner = opt._point(closure).owner
-    if shrink is None:
-        shrink = owner is not None and not observed and _is_built_in(opt)
-    if not (callable(shrink) or _arguments.flag("shrink", shrink)) or opt._batch_dims == 0:
-        return None
-    first = opt._params[0]
-    everyone = tuple(torch.arange(n, device="cpu") for n in first.shape[: opt._batch_dims])
-
-    def select(index: tuple[Tensor, ...] | None) -> None:
-        if owner is not None:
-            owner._select(index)
-        if callable(shrink):
-            shrink(*(positions.to(first.device) for positions in index or everyone))
-
-    return select
+        return torch.from_numpy(mask).view(self.wave.shape).to(self.stored[0].device)

@@ -1,94 +1,58 @@
-"""Which batch members the parameters hold while the driver runs."""
+"""Which members of a batch are in hand at once."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
-Index = tuple[np.ndarray, ...]
-"""A rectangular part of a batch: the sorted positions kept along each batch axis."""
-
-Select = Callable[[tuple[Tensor, ...] | None], None]
+from .._batch import Index, take
+from .._iterate import Evaluation, Iterate
+from .._protocol import Memory
 
 # Dropping members discards the work that steps share, so it waits until this share can go.
 WORTH_DROPPING = 1 / 8
 
 
-def take(x: Tensor, index: Index) -> Tensor:
-    for axis, positions in enumerate(index):
-        if len(positions) < x.shape[axis]:
-            x = x.index_select(axis, torch.from_numpy(positions).to(x.device))
-    return x
+class Wave(NamedTuple):
+    """Members that take their steps together. One that has not begun has no iterate."""
 
+    members: Index
+    at: Iterate | None
+    memory: Memory
 
-def waves(batch: Sequence[int], size: Sequence[int] | None) -> Iterator[Index]:
-    """Cut a batch into equal parts of at most `size`."""
-    cuts = [
-        np.array_split(np.arange(whole), -(-whole // most))
-        for whole, most in zip(batch, size or batch, strict=True)
-    ]
-    return itertools.product(*cuts)
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.members))
 
+    def ids(self, batch: Sequence[int]) -> np.ndarray:
+        """The members, as positions in the flattened batch."""
+        return np.arange(math.prod(batch)).reshape(batch)[np.ix_(*self.members)].ravel()
 
-class Members:
-    """Points the parameters at part of the batch, and keeps the rest in their own storage.
+    def part(self, kept: Index) -> "Wave":
+        """The members at these positions of the wave."""
+        members = tuple(old[positions] for old, positions in zip(self.members, kept, strict=True))
+        memory = {key: take(value, kept) for key, value in self.memory.items()}
+        if self.at is None:
+            return Wave(members, None, memory)
+        known = self.at.evaluation
+        if known is not None:
+            figure = None if known.figure is None else take(known.figure, kept)
+            known = Evaluation(take(known.loss, kept), figure)
+        values = [take(value, kept) for value in self.at.values]
+        return Wave(members, Iterate(values, self.at.step, known), memory)
 
-    `params` are the optimizer's, then any that only have to keep in line with them.
+    def cut(self, size: Sequence[int] | None) -> Iterator["Wave"]:
+        """As equal waves of at most `size` along each batch axis."""
+        cuts = [
+            np.array_split(np.arange(whole), -(-whole // most))
+            for whole, most in zip(self.shape, size or self.shape, strict=True)
+        ]
+        return map(self.part, itertools.product(*cuts))
 
-    `frame` is the part and its values after the last whole step. It is replaced in one
-    assignment, so that wherever an interrupt strikes, `release` restores a consistent point.
-    """
-
-    def __init__(self, params: Sequence[Tensor], batch_dims: int, select: Select | None) -> None:
-        self.params = params
-        self.select = select
-        self.store = [p.data for p in params]
-        self.batch = tuple(params[0].shape[:batch_dims])
-        self.frame: tuple[Index, Sequence[Tensor]] | None = None
-        self.narrowed = False
-
-    def ids(self, index: Index) -> np.ndarray:
-        """The members of a part, as positions in the flattened batch."""
-        return np.arange(int(np.prod(self.batch))).reshape(self.batch)[np.ix_(*index)].ravel()
-
-    def hold(self, index: Index) -> None:
-        """Make the parameters hold this part of the batch."""
-        self.save()
-        self.frame = None
-        if self.narrowed or tuple(map(len, index)) != self.batch:
-            assert self.select is not None
-            self.narrowed = True
-            for p, whole in zip(self.params, self.store, strict=True):
-                p.grad = None
-                p.data = take(whole, index)
-            self.select(tuple(map(torch.from_numpy, index)))
-
-    def worth_keeping(self, index: Index, running: np.ndarray) -> Index | None:
-        """The least of a part that has all its running members, if that saves enough."""
-        keep = tuple(map(np.unique, running.reshape(tuple(map(len, index))).nonzero()))
-        size = np.prod([len(positions) for positions in keep])
-        return keep if self.select and size <= (1 - WORTH_DROPPING) * running.size else None
-
-    def save(self) -> None:
-        """Write the frame into the store, which then has the latest values of every member."""
-        if self.frame is not None:
-            index, values = self.frame
-            for whole, value in zip(self.store, values, strict=False):
-                if value.shape == whole.shape:
-                    whole.copy_(value)
-                else:
-                    whole[tuple(torch.from_numpy(i).to(whole.device) for i in np.ix_(*index))] = (
-                        value
-                    )
-
-    def release(self) -> None:
-        """Give the parameters back their storage, with every member's last values."""
-        self.save()
-        if self.narrowed:
-            assert self.select is not None
-            for p, whole in zip(self.params, self.store, strict=True):
-                p.grad = None
-                p.data = whole
-            self.select(None)
+    def shrunk(self, running: np.ndarray) -> "Wave":
+        """The least part that has all the running members, if that saves enough."""
+        kept = tuple(map(np.unique, running.reshape(self.shape).nonzero()))
+        worth_it = math.prod(map(len, kept)) <= (1 - WORTH_DROPPING) * running.size
+        return self.part(kept) if worth_it else self

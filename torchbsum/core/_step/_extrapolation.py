@@ -3,10 +3,12 @@
 from collections.abc import Callable
 
 import torch
+from torch import Tensor
 
 from .._batch import choose, mix
-from .._closure._block import Memory
-from .._closure._problem import Point
+from .._iterate import Evaluation, Iterate
+from .._protocol import Sweep
+from ._method import Method
 
 # Chosen for the fewest sweeps over eleven CP problems: real, collinear, noisy and over-factored.
 FIRST_WEIGHT = 0.3
@@ -16,39 +18,67 @@ MAX_WEIGHT = 0.95  # at 1, a drift along which the objective is flat would never
 # Where each decrease is under this share of the last, plain steps converge faster than momentum.
 FAST_RATE = 0.15
 
-WEIGHT, DECREASE, PLAIN = (f"extrapolation/{key}" for key in ("weight", "decrease", "plain"))
+# The keys in memory, which stored files hold too.
+WEIGHT = "extrapolation/weight"
+DECREASE = "extrapolation/decrease"
+PLAIN = "extrapolation/plain"
+PREVIOUS = "extrapolation/previous/{}"
+
+Advance = Callable[[Iterate, Tensor], Iterate]
+"""A plain step from an iterate. Its bounds may over-relax, given each member's weight."""
 
 
-def extrapolated(step: Callable[[], None], point: Point, memory: Memory) -> None:
-    """Take `step` from x + β (x − x_previous) instead of x, with one weight β per member.
+def extrapolated(sweep: Sweep, method: Method, advance: Advance) -> Iterate:
+    """Take the step from x + β (x − x_previous) instead of x, with one weight β per member.
 
     Where the objective ends higher than at x, the member returns to x, and its next step is a
     plain one, which is always kept. β grows while progress is slow, and shrinks otherwise.
     Extrapolating the input of a step, not its output, needs no evaluation beyond the one that
     ends the step.
     """
-    free = [i for i, p in enumerate(point.params) if p.requires_grad]
-    base = [point.values[i] for i in free]
-    keys = [f"extrapolation/previous/{i}" for i in free]
-    if all(key in memory for key in (WEIGHT, DECREASE, PLAIN, *keys)):
-        weight, base_loss, base_objective = memory[WEIGHT], point.loss(), point.objective()
-        ahead = mix(base, -weight, [memory[key] for key in keys])
-        point.move(free, point.project(free, ahead))
-        step()
-        loss, decrease = point.loss(), base_objective - point.objective()
-        keep = (decrease >= 0) | memory[PLAIN]
-        point.move(free, choose(keep, [point.values[i] for i in free], base))
-        point.assume_loss(torch.where(keep, loss, base_loss))
-        if point.failed is not None:
-            point.failed = point.failed & keep
-        slow = decrease >= FAST_RATE * memory[DECREASE]
-        weight = torch.where(slow, (weight + INCREMENT).clamp_(max=MAX_WEIGHT), weight * SHRINKAGE)
-        plain = ~keep
-    else:
-        memory[WEIGHT] = base[0].real.new_full(point.batch, MAX_WEIGHT)  # for over-relaxation
-        step()
-        base = [point.values[i] for i in free]  # the way from the start says little of the way on
-        weight = torch.full_like(point.loss(), FIRST_WEIGHT)
-        decrease, plain = torch.zeros_like(weight), torch.zeros_like(weight, dtype=torch.bool)
-    memory.update(zip(keys, base, strict=True))
-    memory.update({WEIGHT: weight, DECREASE: decrease, PLAIN: plain})
+    problem, start, memory = sweep.problem, sweep.start, sweep.memory
+    slots = method.slots
+    keys = [PREVIOUS.format(slot) for slot in slots]
+    if not memory.keys() >= {WEIGHT, DECREASE, PLAIN, *keys}:
+        return _first_step(sweep, method, advance)
+
+    x = [start.values[slot] for slot in slots]
+    weight = memory[WEIGHT]
+    before = method.objective(problem, start)
+    ahead = method.projected(mix(x, -weight, [memory[key] for key in keys]), problem.batch_dims)
+    end = advance(start.moved(slots, sweep.restrained(ahead, x)), weight)
+
+    decrease = before - method.objective_in(sweep, end)
+    kept = (decrease >= 0) | memory[PLAIN]
+    if sweep.failed is not None:
+        sweep.failed = sweep.failed & kept
+    slow = decrease >= FAST_RATE * memory[DECREASE]
+    grown = (weight + INCREMENT).clamp(max=MAX_WEIGHT)
+    memory[WEIGHT] = torch.where(slow, grown, weight * SHRINKAGE)
+    memory[DECREASE] = decrease
+    memory[PLAIN] = ~kept
+    memory.update(zip(keys, x, strict=True))
+
+    evaluation = _kept(kept, problem.evaluation(end), problem.evaluation(start))
+    return end.moved(slots, choose(kept, [end.values[slot] for slot in slots], x), evaluation)
+
+
+def _first_step(sweep: Sweep, method: Method, advance: Advance) -> Iterate:
+    """A plain one. The way from the start says little of the way on, so it leaves no momentum."""
+    first = sweep.start.values[method.slots[0]]
+    batch = first.shape[: sweep.problem.batch_dims]
+    end = advance(sweep.start, first.real.new_full(batch, MAX_WEIGHT))
+    loss = sweep.problem.evaluation(end).loss
+    sweep.memory.update({PREVIOUS.format(slot): end.values[slot] for slot in method.slots})
+    sweep.memory[WEIGHT] = torch.full_like(loss, FIRST_WEIGHT)
+    sweep.memory[DECREASE] = torch.zeros_like(loss)
+    sweep.memory[PLAIN] = torch.zeros_like(loss, dtype=torch.bool)
+    return end
+
+
+def _kept(kept: Tensor, new: Evaluation, old: Evaluation) -> Evaluation:
+    """The rounding error hardly changes in a step, so the new one serves either way."""
+    figure = None
+    if new.figure is not None and old.figure is not None:
+        figure = torch.where(kept, new.figure, old.figure)
+    return Evaluation(torch.where(kept, new.loss, old.loss), figure, new.rounding)

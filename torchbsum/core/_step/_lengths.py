@@ -3,38 +3,39 @@
 import torch
 
 from .._batch import Values, advance, choose, inner, subtract
-from .._closure._block import Block
+from .._protocol import Update
 
 SUFFICIENT_DECREASE = 1e-4  # Armijo's σ; the textbook value accepts a full Newton step
 MAX_HALVINGS = 200  # a backstop: the search ends once the decrease sought is lost in rounding
 
 
-def relax(block: Block, x: Values) -> Values:
+def relax(update: Update, x: Values) -> Values:
     """y + lr · (x − y), projected in case `lr` exceeds 1 or the set is not convex."""
-    if all(lr == 1 for lr in block.lrs):
+    lrs = update.block.lrs
+    if lrs.count(1) == len(lrs):
         return x
-    moved = tuple(y + lr * (new - y) for y, new, lr in zip(block.y, x, block.lrs, strict=True))
-    return block.prox(moved, 0.0)
+    moved = tuple(y + lr * (new - y) for y, new, lr in zip(update.y, x, lrs, strict=True))
+    return update.prox(moved, 0.0)
 
 
-def armijo(block: Block, x: Values) -> Values:
+def armijo(update: Update, x: Values) -> Values:
     """y + α d with d = x − y, for each member's largest α in 1, ½, ¼, … that passes
 
         F(y + α d) ≤ F(y) + σ α (⟨∇f(y), d⟩ + g(x) − g(y)),
 
     where F = f + g is the loss plus the block's penalty. A member with no such α stays at y.
     """
-    y = block.y
+    y = update.y
     direction = subtract(x, y)
-    loss, gradient = block.loss_and_gradient()
-    start = loss + block.penalty(y)
-    slope = inner(gradient, direction, block.batch_dims) + block.penalty(x) - block.penalty(y)
+    loss, gradient = update.loss_and_gradient(y)
+    start = loss + update.penalty(y)
+    slope = inner(gradient, direction, update.batch_dims) + update.penalty(x) - update.penalty(y)
     # A non-finite slope cannot be searched along: the full step lets the driver see the failure.
-    searching = block.active(slope.isfinite() & start.isfinite())
+    searching = update.active(slope.isfinite() & start.isfinite())
     slope = slope.clamp(max=0)
     alpha, rounding = torch.ones_like(loss), torch.finfo(loss.dtype).eps * start.abs()
     for _ in range(MAX_HALVINGS):
-        value = block.loss(x) + block.penalty(x)
+        value = update.loss(x) + update.penalty(x)
         searching = searching & ~(value <= start + SUFFICIENT_DECREASE * alpha * slope)
         if not searching.any():
             return x

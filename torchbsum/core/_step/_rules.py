@@ -1,74 +1,108 @@
 """Which blocks one step updates."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._batch import Values, choose, finite
-from .._closure._block import Block
-from .._closure._problem import Choice
-from .._surrogate import Surrogate
-from ._extrapolation import WEIGHT
+from .._batch import Values, choose, non_finite
+from .._iterate import Evaluation, Iterate
+from .._protocol import Block, Bound, Sweep, Update
 from ._lengths import armijo, relax
 
-Update = tuple[Block, Surrogate]
+
+class Choice(NamedTuple):
+    """What a greedy step chose. The host does not know it, so every block counts as moved."""
+
+    best: Tensor
+    """The number of the block that each member updated."""
+    blocks: Sequence[Block]
+    before: Iterate
+
+    def settled(self, after: Iterate, chosen: Iterable[int]) -> Iterate:
+        """`after` with the work that is still valid, given that only these blocks have moved."""
+        slots = [slot for number in chosen for slot in self.blocks[number].slots]
+        new = [after.values[slot] for slot in slots]
+        return self.before.moved(slots, new, after.evaluation).numbered(after.step)
 
 
-def sweep(updates: Sequence[Update], line_search: bool) -> None:
+def cyclic(
+    sweep: Sweep, blocks: Sequence[Block], at: Iterate, line_search: bool, momentum: Tensor | None
+) -> Iterate:
     """BSUM: update each block in turn."""
-    for block, surrogate in updates:
-        x = relax(block, _propose(block, surrogate))
-        if (weight := block.memory.get(WEIGHT)) is not None:
-            x = surrogate._leap(block, x, weight)
-        if line_search or not surrogate._is_bound:
-            x = armijo(block, x)
-        block.point.move(block.indices, x)
+    for block in blocks:
+        update = Update(sweep, block, at)
+        bound = block.bound(update)
+        x = relax(update, _proposal(bound))
+        if momentum is not None:
+            x = bound.over_relax(x, momentum)
+        if line_search or bound.needs_line_search:
+            x = armijo(update, x)
+        at = update.trial(sweep.restrained(x, update.y))
+    return at
 
 
-def greedy(updates: Sequence[Update], line_search: bool) -> None:
-    """MISUM: each member updates the one block whose bound promises the largest decrease.
+def greedy(
+    sweep: Sweep, blocks: Sequence[Block], at: Iterate, line_search: bool
+) -> tuple[Iterate, Choice | None]:
+    """MISUM: each member updates the one block whose bound promises the largest decrease."""
+    offers = [_offer(Update(sweep, block, at), line_search) for block in blocks]
+    # NaN counts as largest, so it is never passed over.
+    best = torch.stack([offer.gain for offer in offers]).argmax(0)
+    end = at
+    for number, (block, offer) in enumerate(zip(blocks, offers, strict=True)):
+        y = [end.values[slot] for slot in block.slots]
+        end = end.moved(block.slots, sweep.restrained(choose(best == number, offer.x, y), y))
 
-    A model that is no bound promises nothing, so it counts what its line search achieves.
-    """
-    proposals, gains = [], []
-    for block, surrogate in updates:
-        x = _propose(block, surrogate)
-        if line_search or not surrogate._is_bound:
-            before = block.loss()
-            x = armijo(block, relax(block, x))
-            gain = _with_penalty(block, x, before - block.loss(x))
-        else:
-            gain = _with_penalty(block, x, surrogate._gain(block, x))
-            if (share := max(block.lrs)) < 1:
-                gain = share * gain  # what a convex bound still promises for part of the move
-            x = relax(block, x)
-        if surrogate._problem is None:
-            block.point.fail(gain.isnan())
-        proposals.append(x)
-        gains.append(gain)
-    best = torch.stack(gains).argmax(0)  # NaN counts as largest, so it is never passed over
-    point, pairs = updates[0][0].point, list(zip(updates, proposals, strict=True))
-    losses = [s._loss_at(b, x) if s._problem is point.owner else None for (b, s), x in pairs]
-    shared = point.owner._memo.contents() if point.owner is not None else {}
-    for number, ((block, _), x) in enumerate(pairs):
-        point.move(block.indices, choose(best == number, x, block.y))
-    if len(known := [loss for loss in losses if loss is not None]) == len(losses):
-        point.assume_loss(torch.stack(known).gather(0, best[None])[0])
-        point.choice = Choice(best, [block.indices for block, _ in updates], shared)
+    known = [offer.evaluation for offer in offers if offer.evaluation is not None]
+    if len(known) < len(offers):
+        return end, None
+    index = best[None]
+    loss, figure, rounding = (
+        None if fields[0] is None else torch.stack(fields).gather(0, index)[0]
+        for fields in zip(*known, strict=True)
+    )
+    assert loss is not None
+    end.evaluation = Evaluation(loss, figure, rounding)
+    return end, Choice(best, blocks, at)
 
 
-def _propose(block: Block, surrogate: Surrogate) -> Values:
-    """The surrogate's minimiser. A member whose minimiser is not finite is marked and stays."""
-    surrogate._prepare(block)
-    x = surrogate._argmin(block)
-    if surrogate._problem is not None or block.point.has_evaluated(block.indices, x):
+class _Offer(NamedTuple):
+    x: Values
+    gain: Tensor
+    evaluation: Evaluation | None
+
+
+def _offer(update: Update, line_search: bool) -> _Offer:
+    """A model that is no bound promises nothing, so it counts what its line search achieves."""
+    bound = update.block.bound(update)
+    x = _proposal(bound)
+    if line_search or bound.needs_line_search:
+        before = update.loss(update.y)
+        x = armijo(update, relax(update, x))
+        gain = _with_penalty(update, x, before - update.loss(x))
+    else:
+        gain = _with_penalty(update, x, bound.gain(x))
+        if (share := max(update.block.lrs)) < 1:
+            gain = share * gain  # what a convex bound still promises for part of the move
+        x = relax(update, x)
+    if not bound.trusted:
+        update.sweep.fail(gain.isnan())
+    return _Offer(x, gain, bound.evaluate(x))
+
+
+def _proposal(bound: Bound) -> Values:
+    """The bound's minimiser. A member whose minimiser is not finite is marked, and stays."""
+    x = bound.propose()
+    update = bound.update
+    if bound.trusted or update.has_evaluated(x):
         return x
-    # Users' code may raise for the whole batch on meeting a NaN, so none is ever written.
-    sound = finite(x, block.batch_dims)
-    block.point.fail(~sound)
-    return choose(sound, x, block.y)
+    # Users' code may raise for the whole batch on meeting a NaN, so it is never shown one.
+    failed = non_finite(x, update.batch_dims)
+    update.sweep.fail(failed)
+    return choose(failed, update.y, x)
 
 
-def _with_penalty(block: Block, x: Values, gain: Tensor) -> Tensor:
-    return gain + (block.penalty(block.y) - block.penalty(x)) if block.has_prox else gain
+def _with_penalty(update: Update, x: Values, gain: Tensor) -> Tensor:
+    return gain + (update.penalty(update.y) - update.penalty(x)) if update.has_prox else gain

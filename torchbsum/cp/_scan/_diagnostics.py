@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from ..._tensor._dense import Dense
-from ..._tensor._factors import Factors, khatri_rao
+from ..._tensor._factors import Factors, reconstruct
 from ..._tensor._interface import Data, Workload
 from ..._tensor._range import double
-from ...core._problem import Memo
+from ...core._iterate import Iterate
 from .._fit import Fit
 from ._assignment import best_assignment
 
@@ -86,10 +86,9 @@ def _core_by_slabs(
     core = inverses[0].new_zeros((len(inverses[0]),) * len(inverses))
     for box in data.values.scan(limit):
         x, cuts = data.values.read(box)[0].to(core.dtype), [*zip(data.modes, box[1:], strict=True)]
-        if (observed := data._observed(box)) is not None:
-            columns, half = [factors[mode][cut].mT for mode, cut in cuts], len(cuts) // 2
-            model = khatri_rao(columns[:half]).mT @ khatri_rao(columns[half:])
-            x = torch.where(observed[0] != 0, x, model.view_as(x))
+        if (observed := data.observed(box)) is not None:
+            model = reconstruct([factors[mode][cut] for mode, cut in cuts])
+            x = torch.where(observed[0] != 0, x, model)
         # Longest axis first, so that no intermediate exceeds both the slab and the core.
         for axis in sorted(range(x.ndim), key=x.shape.__getitem__, reverse=True):
             mode, cut = cuts[axis]
@@ -107,7 +106,7 @@ def _core_by_mttkrp(data: Data, inverses: Sequence[Tensor], work: Workload) -> T
     for some in fibres.split(min(MAX_PROBES, work.starts * work.rank)):
         index = (torch.zeros_like(some), *torch.unravel_index(some, (rank,) * (order - 1)))
         probes = [matrix[which].unsqueeze(2) for matrix, which in zip(rows, index, strict=True)]
-        data.prepare(work._replace(rank=1, starts=len(some), modes=(0,), carry=False))
-        mttkrp = data.equations(Factors(probes, Memo(), 1), 0).rhs[:, 0]
+        ready = data.prepared(work._replace(rank=1, starts=len(some), modes=(0,), carry=False))
+        mttkrp = ready.equations(Factors(Iterate(probes), probes, 1), 0).rhs[:, 0]
         parts.append(inverses[0] @ mttkrp.T.to(inverses[0].dtype))
     return torch.cat(parts, 1).view((rank,) * order)

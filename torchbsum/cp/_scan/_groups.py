@@ -6,7 +6,7 @@ the other columns move as they would without it.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -14,8 +14,9 @@ from torch import Tensor
 
 from ..._tensor._interface import Data, Workload
 from ..._tensor._sparse import Sparse
+from ...core._result import mapped
+from ...prox._base import structure_of
 from .._fit import Fit
-from .._model import Model
 from .._modes import Modes
 
 # Costs of a sweep beside its passes, in the multiply-adds of `_plan`, from timings on a CPU.
@@ -54,28 +55,23 @@ def group_ranks(
     return best[-1][1]
 
 
-@torch.no_grad()
-def place_starts(model: Model, ranks: Sequence[int], draw: Callable[[int], list[Tensor]]) -> None:
-    """Fill the model with the starts (S, 1, I, rank) that `draw` gives for each rank."""
-    for position, rank in enumerate(ranks):
-        for factor, drawn in zip(model.factors, draw(rank), strict=True):
-            members = factor.chunk(len(ranks))[position]
-            members[..., :rank], members[..., rank:] = drawn[:, 0], 0
+def padded(starts: Sequence[Sequence[Tensor]]) -> list[Tensor]:
+    """The factors (S, I, rank) of each rank, in increasing order, as one batch."""
+    rank = starts[-1][0].shape[-1]
+    return [
+        torch.cat([torch.nn.functional.pad(f, (0, rank - f.shape[-1])) for f in factors])
+        for factors in zip(*starts, strict=True)
+    ]
 
 
-def unpadded(padded: Fit, ranks: Sequence[int]) -> Iterator[Fit]:
-    """The starts of each rank. The normal form's stable sort has left the padding last."""
-    count = len(padded.error) // len(ranks)
-    for position, rank in enumerate(ranks):
-        own = slice(position * count, (position + 1) * count)
-        yield Fit(
-            history=padded.history[own, : int(padded.n_iter[own].max())].clone(),
-            n_iter=padded.n_iter[own].clone(),
-            _codes=padded._codes[own].clone(),
-            weights=padded.weights[own, :rank].clone(),
-            factors=[factor[own, :, :rank].clone() for factor in padded.factors],
-            error=padded.error[own].clone(),
-        )
+def unpadded(fits: Fit, position: int, ranks: Sequence[int]) -> Fit:
+    """The starts of `ranks[position]`. The normal form's stable sort has left the padding last."""
+    rank = ranks[position]
+    own = mapped(fits, lambda x: x.chunk(len(ranks))[position].clone())
+    own["history"] = own["history"][:, : int(own["n_iter"].max())].clone()
+    own["weights"] = own["weights"][:, :rank].clone()
+    own["factors"] = [factor[..., :rank].clone() for factor in own["factors"]]
+    return Fit(**own)
 
 
 def _cost(data: Data, work: Workload) -> float:
@@ -86,7 +82,7 @@ def _cost(data: Data, work: Workload) -> float:
 
 def _keeps_zero(prox: Any, data: Data) -> bool:
     """Whether a column of zeros is left alone at no cost, and leaves the others alone."""
-    if not getattr(prox, "_elementwise", False):
+    if not structure_of(prox).elementwise:
         return False
     zero = torch.zeros(1, 1, 1, dtype=data.dtype, device=data.device)
     return not (prox.prox(zero, 1.0, 1).any() or prox.value(zero, 1).any())

@@ -1,36 +1,39 @@
 """Fitting all the ranks of a scan to one set of observed entries."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
+import numpy as np
 
 from ..._boundary import _arguments
 from ..._tensor._interface import Data, Workload
 from ..._tensor._memory import budget, parse_limit, survey
-from ..._tensor._open import open_data
-from ...core._run._ledger import INTERRUPTED, Stopping
+from ..._tensor._open import open_data, surveyed
+from ...core._run._checkpoint import Checkpoint
+from ...core._run._loop import Observer
 from ...core._run._progress import Bar
-from .._checkpoint import Checkpoint
+from ...core._run._stopping import Stopping
 from .._collect import best_of, collect
-from .._decompose import run_of
 from .._fit import Fit
-from .._methods import method_named
-from .._model import Model
+from .._job import CHECKPOINT, describe_call
+from .._methods import preset_named
 from .._modes import parse_modes
+from .._problem import LeastSquares
+from .._setup import run_method
 from .._starts import draw_starts, parse_init
-from ._groups import group_ranks, place_starts, unpadded
+from ._groups import group_ranks, padded, unpadded
 from ._long_mode import shorten
 
 
 class ScanJob:
-    """Building it refuses at once what any of the ranks would refuse. `options` go to `Model`.
+    """Building it refuses at once what any of the ranks would refuse.
 
-    With a `folder`, each group of ranks keeps a checkpoint there.
+    `options` are those of `scan_ranks`. With a `folder`, each group keeps a checkpoint there.
 
     Attributes:
         data: `x`, surveyed.
+        fitted: What the runs see: `data`, or the same with its long mode shortened.
         wave: The workload of the largest rank.
         groups: The ranks that run together.
     """
@@ -44,30 +47,31 @@ class ScanJob:
         folder: Path | None = None,
         **options: Any,
     ) -> None:
-        self.x, self.folder, self.options = x, folder, options
+        self.folder = folder
+        self.options = options
         self.limit = parse_limit(options["memory_limit"])
-        method = method_named(options["method"], None, None)
-        data, _ = open_data(x, options["mask"], 0, options["device"])
+        self.preset = preset_named(options["method"], None, None)
+        data = open_data(x, options["mask"], 0, options["device"])
         for rank in ranks:
             self.modes = parse_modes(options["constraints"], (), data, rank)
-        self.init = parse_init(init, n_starts, data, (), ranks[-1], self.modes)
+        self.init = parse_init(init, n_starts, data, ranks[-1], self.modes)
 
-        work = method.workload(ranks[-1], self.init.starts, 1, self.modes.free)
-        dtype, scratch = data.dtype, self.init.scratch_bytes(data, ranks[-1])
+        work = self.preset.workload(ranks[-1], self.init.starts, 1, self.modes.free)
+        scratch = self.init.scratch_bytes(data, ranks[-1])
         self.data = data = survey(data, work, self.limit, scratch)
         self.wave = budget(data, work, self.limit, scratch).wave
 
         # The paper's methods keep their iterates, and data in extreme units their own dtype. A
         # checkpoint knows its data bit for bit, and the bits of a QR vary with the threads.
-        free_to_shorten = method.relative and data.dtype == dtype and folder is None
+        free_to_shorten = self.preset.relative and data.dtype == data.given_dtype and folder is None
         self.shortened = shorten(data, self.modes, self.wave) if free_to_shorten else None
         if self.shortened is not None:
-            self.x = self.shortened.tensor
-            data = open_data(self.x, None, 0, None)[0].surveyed(self.wave.limit)
+            data = surveyed(open_data(self.shortened.tensor, None, 0, None), self.wave.limit)
+        self.fitted = data
         self.groups = group_ranks(ranks, data, self.modes, lambda *size: self._fitting(data, *size))
         self.interrupted = False
 
-    def run(self, stopping: Callable[[Model], Stopping], bar: Bar, label: str) -> dict[int, Fit]:
+    def run(self, stopping: Stopping, bar: Bar, label: str) -> dict[int, Fit]:
         """The best fit of each rank, up to the group in which Ctrl-C was pressed."""
         fits: dict[int, Fit] = {}
         for ranks in self.groups:
@@ -85,29 +89,33 @@ class ScanJob:
         return fits
 
     def _run_group(
-        self, ranks: Sequence[int], stopping: Callable[[Model], Stopping], bar: Bar, name: str
+        self, ranks: Sequence[int], stopping: Stopping, bar: Bar, name: str
     ) -> dict[int, Fit]:
-        model = Model(self.x, ranks[-1], n_starts=len(ranks) * self.init.starts, **self.options)
-
-        def draw(rank: int) -> list[Tensor]:
-            rng = _arguments.generator(self.options["seed"])
-            return draw_starts(self.init, model._whole, rank, self.modes, rng)
-
-        place_starts(model, ranks, draw)
-        rule, file = stopping(model), None
+        data = self.fitted
+        count = len(ranks) * self.init.starts
+        work = self.preset.workload(ranks[-1], count, 1, self.modes.free)
+        problem = LeastSquares(data, self.modes, self.preset, budget(data, work, self.limit), count)
+        seed = self.options["seed"]
+        starts = [
+            draw_starts(self.init, problem.data, rank, self.modes, _arguments.generator(seed))
+            for rank in ranks
+        ]
+        observers: list[Observer] = [bar]
         if self.folder is not None:
-            call = {key: self.options[key] for key in ("method", "seed")}
-            call |= {"ranks": ranks, "init": "svd" if self.init.svd else "random", "tol": rule.tol}
-            file = Checkpoint(self.folder / f"{name.replace(' ', '-')}.pt", **call)
-        padded, objective = collect(model, run_of(model, rule, bar, None, file).finish())
-        fits = {}
-        for rank, starts, own in zip(
-            ranks, unpadded(padded, ranks), objective.chunk(len(ranks)), strict=True
-        ):
+            checkpoint = Checkpoint(self.folder / f"{name.replace(' ', '-')}.pt", CHECKPOINT)
+            call = {"method": self.options["method"], "seed": seed, "ranks": ranks}
+            call |= {"init": "svd" if self.init.svd else "random", "tol": stopping.tol}
+            describe_call(checkpoint, problem, call)
+            observers.insert(0, checkpoint)
+
+        fits, objective = collect(problem, run_method(problem, padded(starts), stopping, observers))
+        best = {}
+        for position, rank in enumerate(ranks):
+            own = unpadded(fits, position, ranks)
             if self.shortened is not None:
-                starts = self.shortened.restore(starts, self.modes)
-            fits[rank] = best_of(starts, own)
-        return fits
+                own = self.shortened.restore(own, self.modes)
+            best[rank] = best_of(own, objective.chunk(len(ranks))[position])
+        return best
 
     def _fitting(self, data: Data, rank: int, count: int) -> Workload | None:
         """The workload of `count` ranks padded to `rank`, if memory holds them all at once."""
@@ -121,4 +129,4 @@ class ScanJob:
 
 def was_interrupted(fit: Fit) -> bool:
     assert fit.starts is not None
-    return bool((fit.starts._codes == INTERRUPTED).any())
+    return bool(np.any(fit.starts.status == "interrupted"))

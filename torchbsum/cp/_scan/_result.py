@@ -1,4 +1,4 @@
-"""The result of a scan over ranks."""
+"""The result of a scan over ranks. Pickles name this module."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -37,6 +37,11 @@ class Scan(Mapping[int, Fit]):
     degenerate: Tensor
 
     __eq__, __hash__ = object.__eq__, object.__hash__  # a Mapping would compare the tensors
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether Ctrl-C cut the scan short."""
+        return self._interrupted
 
     @property
     def ranks(self) -> list[int]:

@@ -14,9 +14,10 @@ from ..._boundary._files import as_path, check_writable
 from ..._boundary._precision import without_autocast
 from ..._boundary._warnings import warn
 from ...core._run._progress import Bar
+from ...core._run._stopping import Stopping
 from .._collect import DEGENERATE_RATIO, cancellation
-from .._decompose import stopping_rule
 from .._fit import Fit
+from .._setup import for_precision
 from ._diagnostics import agreement, core_consistency
 from ._holdout import holdout_error, training_mask
 from ._job import ScanJob, was_interrupted
@@ -63,7 +64,8 @@ def scan_ranks(
         returns the ranks begun so far.
     """
     ranks, share = _parse_ranks(ranks), _parse_share(holdout)
-    stopping, bar = stopping_rule(max_iter, tol, None), Bar(progress)
+    stopping = Stopping.checked(max_iter, tol)
+    bar = Bar(progress)
     options = {
         "method": method,
         "seed": seed,
@@ -82,6 +84,7 @@ def scan_ranks(
         kept = training_mask(whole.data, share, rng, whole.wave.limit)
         training = ScanJob(x, ranks, n_starts, init, folder, mask=kept, **options)
 
+    stopping = for_precision(stopping, tol, whole.data)
     fits = whole.run(stopping, bar, "fit")
     unseen: dict[int, float] = {}
     if training is not None and not whole.interrupted:
@@ -104,7 +107,7 @@ def scan_ranks(
         ),
         degenerate=column(_is_degenerate, torch.bool),
     )
-    if scan._interrupted:
+    if scan.interrupted:
         warn("the scan was interrupted, so it holds only what was computed until then")
     if flagged := [rank for rank, flag in zip(fits, scan.degenerate, strict=True) if flag]:
         warn(

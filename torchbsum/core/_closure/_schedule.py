@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from ..._boundary import _arguments
-from .._surrogate import Surrogate
+from .._model import ModelSurrogate
+from .._surrogate import Surrogate, defines
 
 
 class Entry(NamedTuple):
@@ -25,7 +26,8 @@ def as_surrogate(given: Any, name: str) -> Surrogate:
             f"the surrogate of {name} must be a Surrogate or a function u(x, y), got {given!r}"
         )
     surrogate = given if isinstance(given, Surrogate) else Surrogate(given)
-    if not (surrogate._gives("value") or surrogate._gives("argmin")):
+    methods = ("value", "argmin", "__bound__")
+    if not (isinstance(surrogate, ModelSurrogate) or any(defines(surrogate, m) for m in methods)):
         raise ValueError(f"the surrogate of {name} defines nothing: give it value, argmin or both")
     return surrogate
 

@@ -1,0 +1,149 @@
+"""The private half of `BlockOptimizer`: from its groups to a problem and a method, and a step."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from .._iterate import Iterate
+from .._model import ModelSurrogate
+from .._protocol import Block, Bound, Memory, Update
+from .._step._method import Method
+from .._step._step import Step, step
+from .._surrogate import Surrogate
+from ._block import UserBlock
+from ._call import Closure
+from ._embedded import Embedded, EmbeddedBound
+from ._forward_backward import ForwardBackward
+from ._problem import ClosureProblem
+from ._schedule import Entry, as_surrogate
+
+Groups = Sequence[dict[str, Any]]
+
+
+class Driven(NamedTuple):
+    """Where `minimize` stands when it calls the optimizer's `step`."""
+
+    problem: ClosureProblem
+    method: Method
+    at: Iterate
+    active: Tensor | None
+
+
+@dataclass
+class Stepper:
+    """An optimizer's options, and what it carries from step to step.
+
+    Attributes:
+        driven: Set by `minimize`, so that a step need not read the parameters afresh.
+        taken: The latest step under `minimize`.
+    """
+
+    rule: str
+    line_search: bool
+    extrapolate: bool
+    batch_dims: int
+    seed: int
+    entries: list[Entry] = field(default_factory=list)
+    steps: int = 0
+    memory: Memory = field(default_factory=dict)
+    driven: Driven | None = None
+    taken: Step | None = None
+
+    def step(self, groups: Groups, closure: Closure | None) -> Tensor:
+        """If anything raises, the parameters and the memory are left as they were."""
+        if self.driven is None:
+            problem = self.problem(groups, closure)
+            method = self.method(groups, problem)
+            at = Iterate(problem.parameters.read(), self.steps)
+            active = None
+        else:
+            problem, method, at, active = self.driven
+        try:
+            start = at if self.driven else method.feasible(at, self.batch_dims)
+            taken = step(problem, method, start, self.memory, active)
+            problem.parameters.load(taken.at.values)
+        except BaseException:
+            problem.parameters.load(at.values)
+            raise
+        self.steps, self.memory = taken.at.step, taken.memory
+        if self.driven is not None:
+            self.driven = self.driven._replace(at=taken.at)
+            self.taken = taken
+        return taken.objective
+
+    def problem(self, groups: Groups, closure: Closure | None) -> ClosureProblem:
+        if not callable(closure):
+            raise TypeError(f"closure must be a function that returns the loss, got {closure!r}")
+        params = [p for group in groups for p in group["params"]]
+        if not any(p.requires_grad for p in params):
+            raise ValueError(
+                "every parameter is frozen; set requires_grad=True on those to be optimised"
+            )
+        models: list[Embedded] = []
+        for surrogate in self.surrogates(groups):
+            if isinstance(surrogate, ModelSurrogate) and _embedding(models, surrogate) is None:
+                slots = [_slot_of(variable, params) for variable in surrogate.variables()]
+                models.append(Embedded(len(models), surrogate, slots))
+        return ClosureProblem(closure, params, self.batch_dims, models)
+
+    def method(self, groups: Groups, problem: ClosureProblem) -> Method:
+        """The blocks in the schedule's order, without their frozen parameters."""
+        params = problem.parameters.params
+        owners = [group for group in groups for _ in group["params"]]
+        firsts = [0]
+        for group in groups:
+            firsts.append(firsts[-1] + len(group["params"]))
+        blocks = []
+        for entry, surrogate in zip(self.entries, self.surrogates(groups), strict=True):
+            listed = [slot for k in entry.groups for slot in range(firsts[k], firsts[k + 1])]
+            if slots := tuple([slot for slot in listed if params[slot].requires_grad]):
+                proxes = tuple([owners[slot].get("prox") for slot in slots])
+                lrs = tuple([owners[slot]["lr"] for slot in slots])
+                bound = _bound_of(surrogate, entry.name, listed, problem.models)
+                blocks.append(Block(entry.name, slots, bound, proxes, lrs))
+        return Method(blocks, self.rule, self.line_search, self.extrapolate, self.seed)
+
+    def surrogates(self, groups: Groups) -> list[Surrogate]:
+        """One for each entry of the schedule."""
+        found = []
+        for entry in self.entries:
+            given = entry.surrogate
+            if given is None and len(entry.groups) == 1:
+                given = groups[entry.groups[0]].get("surrogate")
+            if not isinstance(given, Surrogate):
+                given = ForwardBackward() if given is None else as_surrogate(given, entry.name)
+            found.append(given)
+        return found
+
+
+def _bound_of(surrogate: Surrogate, name: str, listed: list[int], models: list[Embedded]) -> Any:
+    if not isinstance(surrogate, ModelSurrogate):
+        return partial(_users_bound, surrogate, listed)
+    model = _embedding(models, surrogate)
+    assert model is not None
+    if listed != [model.slots[surrogate.slot]]:
+        raise ValueError(
+            f"{name} has a built-in model's surrogate, but not just the parameter that it is for. "
+            "Pass the groups as model.blocks() gives them, and again after replacing a parameter."
+        )
+    return partial(EmbeddedBound, model.number, surrogate)
+
+
+def _users_bound(surrogate: Surrogate, listed: list[int], update: Update) -> Bound:
+    return surrogate.__bound__(UserBlock(update, listed))
+
+
+def _embedding(models: list[Embedded], surrogate: ModelSurrogate) -> Embedded | None:
+    return next((model for model in models if model.holder is surrogate.holder), None)
+
+
+def _slot_of(variable: Tensor, params: list[Tensor]) -> int:
+    """A model's variable that the optimizer lacks gets a slot at the end, and stays as it is."""
+    for slot, p in enumerate(params):
+        if p is variable:
+            return slot
+    params.append(variable)
+    return len(params) - 1

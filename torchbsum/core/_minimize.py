@@ -1,0 +1,171 @@
+"""Running a user's optimizer on the one loop."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._boundary import _arguments
+from ._batch import Index
+from ._closure._call import Closure
+from ._closure._problem import ClosureProblem
+from ._closure._stepper import Driven
+from ._iterate import Iterate
+from ._model import ModelSurrogate, calls_loss
+from ._optimizer import BlockOptimizer
+from ._protocol import Memory
+from ._result import Progress, Result
+from ._run._loop import Observer, Run, run
+from ._run._members import Wave
+from ._run._progress import Bar, Callback
+from ._run._stopping import DEFAULT_TOL, Reading, Stopping
+from ._step._method import Method
+from ._step._step import Step
+
+
+@torch.no_grad()
+def minimize(
+    opt: BlockOptimizer,
+    closure: Closure,
+    *,
+    max_iter: int = 1000,
+    tol: float | None = DEFAULT_TOL,
+    callback: Callable[[Progress], Any] | None = None,
+    progress: bool | None = None,
+    shrink: bool | Callable[..., Any] | None = None,
+) -> Result:
+    """Step `opt` until every batch member has stopped, and leave the result in the parameters.
+
+    A member that has stopped no longer moves. One that turns NaN or infinite goes back to its
+    last finite point. Ctrl-C returns the result so far, with the status "interrupted".
+
+    Args:
+        closure: As for `BlockOptimizer.step`. It must be the same function at every call.
+        max_iter: The most steps that a member takes.
+        tol: A member has converged when a step changes its objective by at most `tol` times the
+            objective's size (three steps in a row, under extrapolation). 0 turns the test off.
+        callback: Called after each step with an object that has `step`, `value` (the objective
+            of every member) and `running`. Return True to stop.
+        progress: Whether to show a bar. By default, only on long runs in a terminal or notebook.
+        shrink: Whether to cut finished members out of the parameters while the others go on, so
+            that they cost nothing. Pass True if the closure and the surrogates work for any
+            number of members. If they use data per member, pass a function: it receives the
+            positions that remain, one tensor per batch axis, and all of them again at the end.
+            By default, on for a built-in model or its `loss`, unless there is a callback.
+    """
+    if not isinstance(opt, BlockOptimizer):
+        raise TypeError(f"opt must be a BlockOptimizer, got {type(opt).__name__}")
+    stopping = Stopping.checked(max_iter, tol)
+    announcers = [Bar(progress), Callback(callback)]
+    stepper = opt.__stepper__()
+    groups = opt.param_groups
+    problem = stepper.problem(groups, closure)
+
+    # torch offers no way to ask for an optimizer's hooks.
+    hooks = opt._optimizer_step_pre_hooks or opt._optimizer_step_post_hooks  # noqa: SLF001
+    observed = callback is not None or bool(hooks)
+    built_in = all(isinstance(s, ModelSurrogate) for s in stepper.surrogates(groups))
+    descends = built_in and all(group["lr"] <= 1 for group in groups)
+    if shrink is None:
+        own_loss = any(
+            calls_loss(embedded.model, closure)
+            and embedded.problem.batch_dims == stepper.batch_dims
+            for embedded in problem.models
+        )
+        shrink = own_loss and descends and not observed
+
+    live = _Live(opt, closure, problem, shrink if callable(shrink) else None)
+    end = run(
+        problem,
+        problem.parameters.read(),
+        stepper.method(groups, problem),
+        replace(stopping, monotone=descends and problem.owner is not None),
+        [live, *announcers, *([_Edits(opt)] if observed else [])],
+        shrink=callable(shrink) or _arguments.flag("shrink", shrink),
+        step=live.step,
+    )
+    return Result(**end.outcome(), objective=end.objective)
+
+
+class _Live(Observer):
+    """Steps through the optimizer's own `step`, and keeps it and its parameters up with the run."""
+
+    def __init__(
+        self,
+        opt: BlockOptimizer,
+        closure: Closure,
+        problem: ClosureProblem,
+        shrink: Callable[..., Any] | None,
+    ) -> None:
+        self.opt = opt
+        self.closure = closure
+        self.problem = problem
+        self.shrink = shrink
+        self.stepper = opt.__stepper__()
+
+    def step(
+        self, problem: Any, method: Method, at: Iterate, memory: Memory, active: Tensor | None
+    ) -> Step:
+        """The count of steps and the memory are the optimizer's, which a callback may load."""
+        stepper = self.stepper
+        if problem.call.draws.renew():
+            at = Iterate(at.values)
+        at = at.numbered(stepper.steps)
+        stepper.driven = Driven(problem, method, at, active)
+        stepper.taken = None
+        try:
+            objective = self.opt.step(self.closure)
+            taken = stepper.taken or Step(at, stepper.memory, objective)
+        finally:
+            stepper.driven = stepper.taken = None
+        return taken._replace(objective=objective)
+
+    def begin(self, run: Run) -> None:
+        self._shape = run.batch
+
+    def before_step(self, run: Run) -> None:
+        lrs = (float(group["lr"]) for group in self.opt.param_groups)
+        lr = min(1.0, min(filter(None, lrs), default=0.0))
+        if lr != run.stopping.lr:
+            run.stopping = replace(run.stopping, lr=lr)
+        self.problem.parameters.load(run.at.values)
+
+    def review(self, wave: Wave, reading: Reading) -> tuple[Wave, Reading]:
+        """Users follow the objective here, whatever a built-in model reports."""
+        return wave, reading._replace(figure=reading.objective)
+
+    def after_step(self, run: Run) -> None:
+        self.stepper.memory = run.wave.memory
+        self.problem.parameters.load(run.at.values)
+        if run.wave.shape != self._shape:
+            self._tell(run, run.wave.members)
+
+    def close(self, run: Run) -> None:
+        self.problem.release(run.values())
+        if self.problem.parameters.narrowed:
+            self.stepper.memory = {}
+            self._tell(run, run.everyone)
+
+    def _tell(self, run: Run, members: Index) -> None:
+        """Pass the members that the parameters now hold to the user's `shrink`."""
+        self._shape = tuple(map(len, members))
+        if self.shrink is not None:
+            device = run.stored[0].device
+            self.shrink(*(torch.from_numpy(positions).to(device) for positions in members))
+
+
+class _Edits(Observer):
+    """Takes in what a callback or a hook has done to the parameters, the groups or the loss."""
+
+    def __init__(self, opt: BlockOptimizer) -> None:
+        self.opt = opt
+
+    def after_step(self, run: Run) -> None:
+        problem: Any = run.problem
+        values = problem.parameters.read()
+        if run.stopping.monotone and not all(map(torch.equal, values, run.at.values)):
+            run.stopping = replace(run.stopping, monotone=False)
+        run.restart(values)
+        run.method = self.opt.__stepper__().method(self.opt.param_groups, problem)

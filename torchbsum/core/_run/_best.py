@@ -1,0 +1,20 @@
+"""The best of many starts."""
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from .._batch import spread
+from .._result import Outcome, mapped
+
+
+def best_start(objective: Tensor) -> Tensor:
+    """(S, *batch) → (*batch): the start with the lowest objective, among those that are finite."""
+    return objective.nan_to_num(math.inf, math.inf, math.inf).argmin(0)
+
+
+def fields_of_best(starts: Outcome, objective: Tensor) -> dict[str, Any]:
+    """The fields of `starts`, which lead with (S, *batch), for each problem's best start."""
+    best = best_start(objective)[None]
+    return mapped(starts, lambda x: x.take_along_dim(spread(best, x), 0)[0])

@@ -1,0 +1,124 @@
+"""Observers that make one run of the runs on several ranks."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from ..._boundary._stored import checksum
+from .._batch import spread
+from .._iterate import Evaluation, Iterate
+from .._result import INTERRUPTED, STOPPED
+from ._loop import Observer, Run
+from ._members import Wave
+from ._stopping import Reading
+from ._team import Team
+
+
+class Unanimous(Observer):
+    """A stop or a Ctrl-C that `announcers` meet on one rank reaches all ranks in the same step."""
+
+    def __init__(self, team: Team, announcers: Sequence[Observer]) -> None:
+        self.team = team
+        self.announcers = announcers
+        self.halted = False
+
+    def after_step(self, run: Run) -> None:
+        team = self.team
+        try:
+            for announcer in self.announcers:
+                announcer.after_step(run)
+        except KeyboardInterrupt:
+            team.interrupted = True
+        stopped_here = (run.ledger.status == STOPPED).any()
+        stopped, interrupted = team.vote(int(stopped_here), int(team.interrupted))
+        self.halted = bool(stopped or interrupted)
+        if self.halted:
+            run.end(STOPPED if stopped else INTERRUPTED)
+
+    def close(self, run: Run) -> None:
+        for announcer in self.announcers:
+            announcer.close(run)
+
+
+class SameSteps(Observer):
+    """Every rank runs every member, and decides from the same numbers what to do next."""
+
+    def __init__(self, team: Team) -> None:
+        self.team = team
+
+    def begin(self, run: Run) -> None:
+        sizes = run.wave_size or run.batch
+        run.divide(run.everyone, [-size for size in self.team.vote(*(-size for size in sizes))])
+
+    def before_step(self, run: Run) -> None:
+        self.team.in_step = True
+
+    def review(self, wave: Wave, reading: Reading) -> tuple[Wave, Reading]:
+        """Where ranks have rounded differently, as unlike processors do, the first one's holds."""
+        at = wave.at
+        assert at is not None and at.evaluation is not None and reading.rounding is not None
+        table = torch.from_numpy(np.stack([reading.objective, reading.figure, reading.rounding]))
+        mark = checksum([table, *at.values, *wave.memory.values()])
+        highest, minus_lowest = self.team.vote(mark, -mark)
+        self.team.in_step = False
+        if highest == -minus_lowest:
+            return wave, reading
+        loss, figure, _ = at.evaluation
+        assert figure is not None
+        table, loss, figure = self.team.first([table, loss, figure])
+        at = Iterate(self.team.first(at.values), at.step, Evaluation(loss, figure))
+        memory = dict(zip(wave.memory, self.team.first(list(wave.memory.values())), strict=True))
+        objectives, figures, roundings = table.numpy()
+        return Wave(wave.members, at, memory), Reading(objectives, figures, roundings, reading.eps)
+
+    def finish(self, run: Run) -> None:
+        if self.team.in_step:
+            raise RuntimeError("this rank alone was interrupted, inside a step")
+
+
+class SharedStarts(Observer):
+    """Every rank runs some of the starts. One that has finished stays to hear of the others."""
+
+    def __init__(self, unanimous: Unanimous) -> None:
+        self.unanimous = unanimous
+        self.team = unanimous.team
+
+    def begin(self, run: Run) -> None:
+        starts, *others = run.everyone
+        own = np.array_split(starts, self.team.size)[self.team.position]
+        self._own = np.isin(starts, own).repeat(np.prod(run.batch[1:], dtype=int))
+        run.divide((own, *others), run.wave_size)
+
+    def after_step(self, run: Run) -> None:
+        self._hear(run, run.step)
+        self.unanimous.after_step(run)
+
+    def finish(self, run: Run) -> None:
+        while not self.unanimous.halted and self._hear(run, 0):
+            self.unanimous.after_step(run)
+        ledger = run.ledger
+        (steps,) = self.team.vote(len(ledger.history))
+        history = ledger.history + [ledger.figure] * (steps - len(ledger.history))
+        arrays: list[np.ndarray] = [ledger.status, ledger.n_iter, ledger.objective, ledger.figure]
+        pooled = self._pooled(*arrays, *history)
+        for array, row in zip(arrays, pooled, strict=False):
+            array[:] = row
+        ledger.history = list(pooled[len(arrays) :])
+        own = torch.from_numpy(self._own).view(run.batch).to(run.stored[0].device)
+        run.stored = tuple(self.team.sum(x.where(spread(own, x), 0)) for x in run.stored)
+
+    def close(self, run: Run) -> None:
+        self.unanimous.close(run)
+
+    def _hear(self, run: Run, step: int) -> bool:
+        """Learn how the others' starts stand, and whether any rank has taken a step."""
+        (latest,) = self.team.vote(step)
+        run.step = step or latest
+        ledger = run.ledger
+        ledger.status[:], ledger.figure[:] = self._pooled(ledger.status, ledger.figure)
+        return latest > 0
+
+    def _pooled(self, *rows: np.ndarray) -> np.ndarray:
+        """Arrays over all members, with each member's entries from the rank that runs it."""
+        return self.team.sum(torch.from_numpy(np.where(self._own, np.stack(rows), 0.0))).numpy()

@@ -1,0 +1,105 @@
+"""A run between two steps, as a checkpoint stores it.
+
+The keys and orders below are those of the files that users have. A file numbers the variables
+that the method moves first and the others after them, and a wave holds only the former.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..._boundary._stored import Record, moved
+from .._batch import put, take
+from .._iterate import Evaluation, Iterate
+from .._result import MAX_ITER, RUNNING
+from .._step._extrapolation import PREVIOUS
+from ._loop import Run
+from ._members import Wave
+
+
+class Snapshot:
+    """Taking one copies no tensor, since none is ever changed in place."""
+
+    def __init__(self, run: Run, waves: Sequence[Wave]) -> None:
+        ledger = run.ledger
+        self.arrays: dict[str, np.ndarray] = {
+            "status": ledger.status.copy(),
+            "n_iter": ledger.n_iter.copy(),
+            "objective": ledger.objective.copy(),
+            "value": ledger.figure.copy(),
+            "stalls": ledger.stalls.copy(),
+            "sharp": ledger.exact.copy(),
+        }
+        self.history = ledger.history
+        self.stored = run.stored
+        self.waves = list(waves)
+        self.slots = run.method.slots
+
+    def record(self) -> Record:
+        order = _order(self.slots, len(self.stored))
+        return {
+            "ledger": {key: torch.from_numpy(array) for key, array in self.arrays.items()},
+            "history": torch.from_numpy(np.array(self.history[: self.arrays["n_iter"].max()])),
+            "parameters": [self.stored[slot] for slot in order],
+            "waves": [self._wave_record(wave) for wave in self.waves],
+        }
+
+    def _wave_record(self, wave: Wave) -> Record:
+        members, at, memory = wave
+        keys = {PREVIOUS.format(slot): PREVIOUS.format(n) for n, slot in enumerate(self.slots)}
+        return {
+            "members": [torch.from_numpy(positions) for positions in members],
+            "step": 0 if at is None else at.step,
+            "values": [] if at is None else [at.values[slot] for slot in self.slots],
+            "memory": {keys.get(key, key): value for key, value in memory.items()},
+            "loss": None if at is None or at.evaluation is None else at.evaluation.loss,
+            "shared": [0, []],  # work to redo on resuming, of which there is none
+        }
+
+
+def restore(run: Run, record: Record) -> None:
+    """Waves that are larger than this run's are cut, which changes only the rounding."""
+    ledger = run.ledger
+    arrays = {key: tensor.numpy() for key, tensor in record["ledger"].items()}
+    ledger.status = np.where(arrays["status"] == MAX_ITER, np.int8(RUNNING), arrays["status"])
+    ledger.n_iter = arrays["n_iter"]
+    ledger.objective = arrays["objective"]
+    ledger.figure = arrays["value"]
+    ledger.stalls = arrays["stalls"]
+    ledger.exact = arrays["sharp"]
+    ledger.history = list(record["history"].numpy())
+
+    device = run.stored[0].device
+    order = _order(run.method.slots, len(run.stored))
+    by_slot = dict(zip(order, moved(record["parameters"], device), strict=True))
+    run.stored = tuple(by_slot[slot] for slot in sorted(by_slot))
+    run.waves = []
+    for saved in record["waves"]:
+        members = tuple(positions.numpy() for positions in saved["members"])
+        wave = _begun(run, Wave(members, None, {}), moved(saved, device))
+        if wave.at is not None:
+            parts = zip(run.stored, wave.at.values, strict=True)
+            run.stored = tuple(put(whole, members, part) for whole, part in parts)
+        run.waves += wave.cut(run.wave_size)
+
+
+def _begun(run: Run, wave: Wave, saved: dict[str, Any]) -> Wave:
+    """The wave as far as it had come."""
+    if not saved["values"]:
+        return wave
+    slots = run.method.slots
+    values = [take(whole, wave.members) for whole in run.stored]
+    evaluation = None
+    if (loss := saved["loss"]) is not None:
+        figure = torch.from_numpy(run.ledger.figure[wave.ids(run.batch)])
+        evaluation = Evaluation(loss, figure.to(loss.dtype).to(loss.device).view(wave.shape))
+    at = Iterate(values, saved["step"]).moved(slots, saved["values"], evaluation)
+    keys = {PREVIOUS.format(n): PREVIOUS.format(slot) for n, slot in enumerate(slots)}
+    memory = {keys.get(key, key): value for key, value in saved["memory"].items()}
+    return Wave(wave.members, at, memory)
+
+
+def _order(moving: Sequence[int], count: int) -> list[int]:
+    return [*moving, *(slot for slot in range(count) if slot not in moving)]

@@ -1,0 +1,78 @@
+"""When a member has converged."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._boundary import _arguments
+
+DEFAULT_TOL = 1e-8
+
+
+class Reading(NamedTuple):
+    """What the host knows of some members after a step."""
+
+    objective: np.ndarray
+    figure: np.ndarray
+    """What users follow."""
+    rounding: np.ndarray | None
+    """How far the objective may be off, where it comes from a formula that cancels."""
+    eps: float
+
+    def of(self, members: np.ndarray) -> "Reading":
+        rounding = None if self.rounding is None else self.rounding[members]
+        return Reading(self.objective[members], self.figure[members], rounding, self.eps)
+
+
+class Past(NamedTuple):
+    """What was known of the same members before the step."""
+
+    objective: np.ndarray
+    figure: np.ndarray
+    first: np.ndarray
+    """The figure after the first step, or 0 before it."""
+    steps: int
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """A member stops after `max_iter` steps, at a figure of `target`, or when it stalls.
+
+    Attributes:
+        monotone: Whether only rounding can raise the objective.
+        lr: The least share of a full step that a block takes. Progress is judged per full step.
+    """
+
+    max_iter: int
+    tol: float
+    target: float | None = None
+    monotone: bool = True
+    lr: float = 1.0
+
+    @classmethod
+    def checked(cls, max_iter: Any, tol: Any, target_error: Any = None) -> "Stopping":
+        """From the user's arguments."""
+        return cls(
+            _arguments.integer("max_iter", max_iter, 0),
+            DEFAULT_TOL if tol is None else _arguments.real("tol", tol),
+            None if target_error is None else _arguments.real("target_error", target_error),
+        )
+
+    def stalled(self, past: Past, now: Reading) -> np.ndarray:
+        """Whether the step changed the objective by no more than `tol` times its size."""
+        decrease = past.objective - now.objective
+        size = np.abs(now.objective)
+        if self.monotone:
+            return decrease <= self.tol * self.lr * size
+        # An objective that tends to 0 never settles relative to itself, hence the floor. A poor
+        # start says nothing of the scale of the minimum, so it cannot end a descent any sooner.
+        scale = np.abs(past.first)
+        floor = max(self.tol, 100 * now.eps) * np.where(decrease > 0, scale.clip(max=1), scale)
+        return np.abs(decrease) <= max(self.tol, now.eps) * self.lr * np.maximum(size, floor)
+
+    def reached(self, now: Reading) -> np.ndarray:
+        """Whether the figure is at the target, even if rounding has flattered it."""
+        assert self.target is not None
+        doubt = 0 if now.rounding is None else now.rounding / np.maximum(now.objective, 1e-300)
+        return now.figure * (1 + doubt) <= self.target

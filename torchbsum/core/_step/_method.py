@@ -1,0 +1,69 @@
+"""An algorithm: its blocks, and the rules for choosing and moving them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .._batch import Values, choose
+from .._iterate import Iterate
+from .._protocol import Block, Problem, Sweep
+
+RULES = ("cyclic", "random", "greedy")
+
+
+@dataclass
+class Method:
+    """The options are those of `BlockOptimizer`. Slots that are in no block stay as they are."""
+
+    blocks: Sequence[Block]
+    rule: str = "cyclic"
+    line_search: bool = False
+    extrapolate: bool = False
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        proxes = {
+            slot: prox
+            for block in self.blocks
+            for slot, prox in zip(block.slots, block.proxes, strict=True)
+        }
+        self.slots = sorted(proxes)
+        self.proxes = {slot: proxes[slot] for slot in self.slots if proxes[slot] is not None}
+
+    def objective(self, problem: Problem, at: Iterate) -> Tensor:
+        """Loss plus penalties."""
+        loss = problem.evaluation(at).loss
+        if not self.proxes:
+            return loss
+        first, *rest = (
+            at.remember(
+                ("penalty", slot), (slot,), partial(prox.value, at.values[slot], problem.batch_dims)
+            )
+            for slot, prox in self.proxes.items()
+        )
+        return loss + sum(rest, first)
+
+    def objective_in(self, sweep: Sweep, at: Iterate) -> Tensor:
+        """The same, but NaN for the members that have failed in this step."""
+        objective = self.objective(sweep.problem, at)
+        return objective if sweep.failed is None else objective.masked_fill(sweep.failed, torch.nan)
+
+    def projected(self, values: Values, batch_dims: int) -> Values:
+        """The nearest values of `slots` that meet the constraints."""
+        if not self.proxes:
+            return values
+        return tuple(
+            self.proxes[slot].prox(value, 0.0, batch_dims) if slot in self.proxes else value
+            for slot, value in zip(self.slots, values, strict=True)
+        )
+
+    def feasible(self, at: Iterate, batch_dims: int) -> Iterate:
+        """Project the members that break a constraint: every algorithm starts inside."""
+        for slot, prox in self.proxes.items():
+            x = at.values[slot]
+            outside = prox.value(x, batch_dims).isinf()
+            at = at.moved([slot], choose(outside, [prox.prox(x, 0.0, batch_dims)], [x]))
+        return at

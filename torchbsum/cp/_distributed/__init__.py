@@ -1,1 +1,0 @@
-"""One decomposition on several processes, through `torch.distributed`."""

@@ -1,0 +1,94 @@
+"""One call of `decompose`, from its checks to its fit."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from .._boundary._stored import Format
+from .._tensor._interface import Data
+from ..core._run._checkpoint import Checkpoint
+from ..core._run._loop import Observer
+from ..core._run._progress import Bar, Callback
+from ..core._run._stopping import Stopping
+from ._collect import best_of, collect, warn_of_trouble
+from ._fit import Fit
+from ._problem import LeastSquares
+from ._scaling import scaled_to_data
+from ._setup import for_precision, run_method, set_up
+
+CHECKPOINT = Format("torchbsum CP checkpoint")
+# The options that a checkpoint records as they were given. Each has its default, which is what it
+# means in a file that is older than the option.
+RECORDED: dict[str, Any] = {
+    "rank": None,
+    "method": "accelerated",
+    "init": "random",
+    "seed": None,
+    "tol": None,
+    "target_error": None,
+    "lambda0": None,
+    "lambda1": None,
+}
+DEFAULTS = RECORDED | {"n_starts": 1, "batch_dims": 0, "constraints": None, "fixed_modes": ()}
+
+
+class Job:
+    """Building it checks every option, reads the data and draws the starts.
+
+    Args:
+        options: The arguments of `decompose`, by name.
+        seed: What to draw the starts with.
+
+    Attributes:
+        announcers: The observers that tell the user of each step, and may stop the run.
+    """
+
+    def __init__(self, data: Data, options: Mapping[str, Any], seed: Any) -> None:
+        stopping = Stopping.checked(options["max_iter"], options["tol"], options["target_error"])
+        self.stopping = for_precision(stopping, options["tol"], data)
+        self.announcers = [Bar(options["progress"], "error"), Callback(options["callback"])]
+        self.checkpoint = None
+        init = options["init"]
+        if options["checkpoint"] is not None:
+            self.checkpoint = Checkpoint(options["checkpoint"], CHECKPOINT)
+            if self.checkpoint.saved and isinstance(init, str) and init == "svd":
+                init = "random"  # the file's factors replace the start, so spare a costly one
+
+        self.problem, factors, chosen = set_up(
+            data,
+            options["rank"],
+            n_starts=options["n_starts"],
+            method=options["method"],
+            init=init,
+            seed=seed,
+            constraints=options["constraints"],
+            fixed_modes=options["fixed_modes"],
+            memory_limit=options["memory_limit"],
+            lambda0=options["lambda0"],
+            lambda1=options["lambda1"],
+        )
+        if self.problem.preset.relative and chosen and stopping.max_iter:
+            factors = scaled_to_data(self.problem, factors, chosen)
+        self.factors = factors
+        if self.checkpoint is not None:
+            describe_call(self.checkpoint, self.problem, {name: options[name] for name in RECORDED})
+
+    def fit(self, before: Sequence[Observer], after: Sequence[Observer]) -> Fit:
+        """Run with these observers before and after the checkpoint."""
+        observers = [*before, *([] if self.checkpoint is None else [self.checkpoint]), *after]
+        end = run_method(self.problem, self.factors, self.stopping, observers)
+        fit = best_of(*collect(self.problem, end))
+        warn_of_trouble(fit, len(self.problem.modes.free))
+        return fit
+
+
+def describe_call(checkpoint: Checkpoint, problem: LeastSquares, given: Mapping[str, Any]) -> None:
+    """Options that can be written in many ways are recorded as the problem has understood them."""
+    data = problem.data
+    understood = {
+        "n_starts": problem.starts,
+        "batch_dims": len(data.batch),
+        "constraints": problem.modes.proxes or None,
+        "fixed_modes": sorted(set(range(len(data.shape))) - set(problem.modes.free)),
+    }
+    facts = {"x.shape": str((*data.batch, *data.shape)), "precision": str(data.given_dtype)}
+    checkpoint.belongs_to({**given, **understood}, facts, DEFAULTS)

@@ -1,0 +1,89 @@
+"""Scaling a start that was not drawn for the data.
+
+A proximal term or a penalty holds a start of the wrong scale for many steps, and a sign
+constraint erases a component that points away from the data.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..core._batch import real_product, spread
+from ..core._iterate import Iterate
+from ._problem import LeastSquares
+
+FAR_OFF = 4.0  # a start within this factor of its best scale is taken for a warm start
+
+
+def scaled_to_data(problem: LeastSquares, factors: Sequence[Tensor], count: int) -> list[Tensor]:
+    """The first `count` starts, each times the positive number that fits best.
+
+    That number is small for a poor start, which a penalty would then erase. So under one, or a
+    bound, a start that is far off takes the data's norm instead, and a warm start stays put.
+    """
+    modes = problem.modes
+    if not modes.carriers:
+        return list(factors)
+    factors = [
+        modes.proxes[mode].prox(factor, 0.0, problem.batch_dims)
+        if mode in modes.bounded
+        else factor
+        for mode, factor in enumerate(factors)
+    ]
+    overlaps, size = _inner_products(problem, factors)
+    ratio = overlaps.sum(-1).abs() / size
+    if len(modes.scalable) < len(modes.free):
+        near = (ratio < FAR_OFF) & (ratio > 1 / FAR_OFF)
+        ratio = torch.where(near, 1, (problem.data.squared_norm / size).sqrt())
+    return _multiplied(factors, modes.carriers, ratio, count)
+
+
+def aligned_to_data(problem: LeastSquares, factors: Sequence[Tensor], warm: bool) -> list[Tensor]:
+    """The first start with its components turned toward the data, if some mode is free to.
+
+    It is scaled as if they all had been. One that may be `warm` stays, unless zero fits better.
+    """
+    modes = problem.modes
+    factors = list(factors)
+    overlaps, size = _inner_products(problem, factors)
+    if warm and (size[0] <= 2 * overlaps[0].sum(-1)).all():
+        return factors
+    for mode in [mode for mode in modes.free if mode not in modes.proxes][:1]:
+        signs = torch.where(overlaps[:1] < 0, -1, 1).unsqueeze(-2)
+        factors[mode] = torch.cat([factors[mode][:1] * signs, factors[mode][1:]])
+    unbounded = [mode for mode in modes.free if mode not in modes.bounded]
+    return _multiplied(factors, unbounded, overlaps.abs().sum(-1) / size, 1)
+
+
+def _inner_products(problem: LeastSquares, factors: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    """Re⟨x, component⟩ for each component (..., R), and ‖x̂‖² (...), over the observed entries."""
+    mode = problem.modes.free[0]
+    factor = factors[mode]
+    at = Iterate(factors)
+    equations = problem.equations(at, mode)
+    x = equations.lay_out(factor)
+
+    def by_component(terms: Tensor) -> Tensor:
+        return real_product(x, terms).mT.reshape(factor.shape).sum(-2, dtype=torch.float64)
+
+    # Equations that impute the missing entries count the model's values there, unless it is zero.
+    imputed = equations.constant.view(-1, problem.data.tensors) - problem.data.squared_norm
+    size = by_component(equations.gram @ x).sum(-1)
+    size = (size.view(len(size), -1) - imputed).view_as(size)
+    of_data = problem.equations(at.moved([mode], [torch.zeros_like(factor)]), mode)
+    return by_component(of_data.rhs), size
+
+
+def _multiplied(
+    factors: Sequence[Tensor], modes: Sequence[int], ratio: Tensor, count: int
+) -> list[Tensor]:
+    """The first `count` starts times `ratio`, in equal shares of these modes."""
+    wanted = spread(torch.arange(len(ratio), device=ratio.device) < count, ratio)
+    share = torch.where(wanted & ratio.isfinite() & (ratio > 0), ratio, 1) ** (
+        1 / (len(modes) or 1)
+    )
+    return [
+        (factor * spread(share, factor)).to(factor.dtype) if mode in modes else factor
+        for mode, factor in enumerate(factors)
+    ]

@@ -1,0 +1,114 @@
+"""Weighted sum-rate maximisation as two blocks, each with the paper's log-det bound."""
+
+import math
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from ..core._batch import Index, Values
+from ..core._iterate import Evaluation, Iterate
+from ..core._protocol import Block, Bound, Problem, Update
+from ._matrices import cholesky, inverse_factor, log2det, product
+from ._network import Network
+from ._ridge import Ridge
+
+PRECODERS, RECEIVERS = range(2)  # the slots
+
+
+class SumRate(Problem):
+    """The loss is Σᵤ weightᵤ · log₂ det Eᵤ, where Eᵤ is the covariance of user u's symbol errors.
+
+    At the best receivers, as after every cyclic sweep, it is minus the weighted sum rate. The
+    batch is of starts and, if the flattened network has any, of its problems.
+    """
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self.batch_dims = 1 + len(network.batch)
+
+    def start_at(self, precoders: Tensor) -> list[Tensor]:
+        """These precoders, and the best receivers for them."""
+        receivers = self.network.mmse_receivers(self.network.arrivals(precoders))
+        return [precoders.contiguous(), receivers.contiguous()]
+
+    def arrivals(self, at: Iterate) -> Tensor:
+        precoders = at.values[PRECODERS]
+        return at.remember("arrivals", [PRECODERS], lambda: self.network.arrivals(precoders))
+
+    def mse_factor(self, at: Iterate) -> Tensor:
+        """Each user's L, where E = L Lᴴ."""
+        return at.remember(
+            "mse factor",
+            [PRECODERS, RECEIVERS],
+            lambda: cholesky(self.network.mse(at.values[RECEIVERS], self.arrivals(at))),
+        )
+
+    def evaluate(self, at: Iterate) -> Evaluation:
+        loss = (self.network.weights * log2det(self.mse_factor(at))).sum(-1)
+        return Evaluation(loss, 0 - loss)  # unlike -loss, never a negative zero
+
+    def select(self, members: Index) -> "SumRate":
+        if self.batch_dims == 1:
+            return self
+        return SumRate(self.network.take(torch.from_numpy(members[1])))
+
+
+def blocks(budget: Any = None) -> list[Block]:
+    """Cyclic full steps begin with a minimiser within the budgets, and need no `prox` for them."""
+    return [Block.of(PRECODERS, PrecoderBound, budget), Block.of(RECEIVERS, ReceiverBound)]
+
+
+class LogDetBound(Bound):
+    """log det E ≤ log det Ê + tr(Ê⁻¹ (E − Ê)), with Ê the current E, because log det is concave.
+
+    E is quadratic in the precoders and in the receivers, so each block's bound is a weighted
+    mean square error.
+    """
+
+    def __init__(self, update: Update) -> None:
+        super().__init__(update)
+        self.problem = cast(SumRate, update.sweep.problem)
+        self.network = self.problem.network
+        self.at = update.at
+
+    def whitening(self) -> Tensor:
+        """L⁻¹, where Ê = L Lᴴ."""
+        return inverse_factor(self.problem.mse_factor(self.at))
+
+    def value_at(self, receivers: Tensor, arrivals: Tensor) -> Tensor:
+        network = self.network
+        whitening = self.whitening()
+        trace = ((whitening @ network.mse(receivers, arrivals)) * whitening.conj()).real
+        excess = (trace.sum((-2, -1)) - network.layout.streams) / math.log(2)
+        return (network.weights * (excess - log2det(whitening))).sum(-1)
+
+
+class PrecoderBound(LogDetBound):
+    """With Wᵤ = √weightᵤ Lᵤ⁻¹, a cell minimises Σᵤ ‖Wᵤ (Uᵤᴴ Hᵤ V − Iᵤ)‖² within its power.
+
+    V holds the cell's precoders side by side, and Iᵤ picks user u's streams among them, if any.
+    """
+
+    def value(self, x: Values) -> Tensor:
+        return self.value_at(self.at.values[RECEIVERS], self.network.arrivals(x[0]))
+
+    def propose(self) -> Values:
+        network = self.network
+        layout = network.layout
+        roots = (network.weights.sqrt()[..., None] * layout.used)[..., None] * self.whitening()
+        rows = network.seen_through(product(roots, self.at.values[RECEIVERS].mH))
+        fit = Ridge(rows, layout.block_diagonal(roots))
+        # Any budget will do for a cell without power, which is then scaled to 0.
+        ridge = fit.ridge_for(network.power.masked_fill(network.power == 0, 1))
+        return (network.within_budget(layout.by_user(fit.solve(ridge))),)
+
+
+class ReceiverBound(LogDetBound):
+    """The MMSE receiver minimises E as a matrix, and so the bound whatever Ê is."""
+
+    def value(self, x: Values) -> Tensor:
+        return self.value_at(x[0], self.problem.arrivals(self.at))
+
+    def propose(self) -> Values:
+        return (self.network.mmse_receivers(self.problem.arrivals(self.at)),)

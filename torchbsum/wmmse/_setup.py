@@ -1,0 +1,60 @@
+"""From the user's arguments to a problem and its starts."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._boundary import _arguments as scalars
+from . import _arguments, _starts
+from ._problem import SumRate
+from ._row_space import RowSpace, row_space
+
+METHODS = ("accelerated", "plain")
+
+
+class Setup(NamedTuple):
+    problem: SumRate
+    values: list[Tensor]
+    batch: torch.Size
+    """The user's shape of the problems, which `problem` has along one axis."""
+    space: RowSpace | None
+    """What the precoders are coordinates in, if not the antennas."""
+
+
+def set_up(
+    channel: Any,
+    power: Any,
+    noise: Any,
+    *,
+    n_starts: Any,
+    method: Any,
+    init: Any,
+    seed: Any,
+    streams: Any,
+    may_reduce: bool = False,
+    **options: Any,
+) -> Setup:
+    """The arguments are those of `solve`. `may_reduce` allows a problem in the row space."""
+    scalars.choice("method", method, METHODS)
+    n_starts = scalars.integer("n_starts", n_starts, 1)
+    generator = scalars.generator(seed)
+    if init is not None:
+        init = _arguments.attached("init", init)
+        if streams is None and init.ndim >= 3:
+            streams = init.shape[-1]
+    network = _arguments.network(channel, power, noise, streams=streams, **options)
+    batch = network.batch
+    space = row_space(network) if may_reduce and init is None else None
+    network = (network if space is None else space.network).flatten()
+
+    if init is not None:
+        precoders = _starts.given(network, batch, init, n_starts)
+    elif method == "plain":
+        precoders = _starts.matched_filter(network)
+    else:
+        precoders = _starts.best_closed_form(network)
+    if (missing := n_starts - len(precoders)) > 0:
+        precoders = torch.cat([precoders, _starts.random(network, generator, missing)])
+    problem = SumRate(network)
+    return Setup(problem, problem.start_at(precoders), batch, space)
