@@ -16,6 +16,7 @@ SUITES = (
     "sweeps",
     "answers",
     "starts",
+    "overhead",
     "compiling",
     "scan",
     "large",

@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import graphlib
 import importlib
 import inspect
 import subprocess
@@ -78,6 +79,23 @@ def test_imports_run_one_way(part):
                 imported |= {name.split(".")[0] for name in names}
     assert imported <= MAY_IMPORT[part] | {part}
     assert imported or not MAY_IMPORT[part]
+
+
+def imports_of(path):
+    """Our modules that a file imports, also inside functions and for type checkers alone."""
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+            for alias in node.names:
+                files = (base / f"{alias.name}.py", base / alias.name / "__init__.py")
+                files += (base.with_suffix(".py"), base / "__init__.py")
+                yield next(file for file in files if file.is_file())
+
+
+def test_no_import_goes_in_a_circle():
+    graph = {path: set(imports_of(path)) for path in PACKAGE.rglob("*.py")}
+    order = list(graphlib.TopologicalSorter(graph).static_order())  # raises on a circle
+    assert order.index(PACKAGE / "core/_protocol.py") < order.index(PACKAGE / "cp/_decompose.py")
 
 
 def test_the_main_job_loads_no_optional_or_slow_package():

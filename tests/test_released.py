@@ -25,9 +25,11 @@ def ends():
 
 
 def assert_ends_alike(fit, name, ends):
-    close = 1e-3 if name == "exact-loss" else 1e-9  # that one is in single precision
-    np.testing.assert_allclose(host(fit.starts.history), ends[f"{name}/history"], rtol=close)
-    np.testing.assert_allclose(host(fit.starts.to_tensor()), ends[f"{name}/tensor"], atol=close)
+    close = 1e-4 if name == "exact-loss" else 1e-10  # that one is in single precision
+    np.testing.assert_allclose(host(fit.starts.history), ends[f"{name}/history"], atol=close)
+    np.testing.assert_allclose(
+        host(fit.starts.to_tensor()), ends[f"{name}/tensor"], atol=10 * close
+    )
 
 
 @pytest.mark.parametrize("name", PAPER)

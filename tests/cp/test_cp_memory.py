@@ -29,7 +29,7 @@ def test_every_possible_pass_gives_the_mttkrp(shape, slab, tensors, device):
             mode = axis - 1
             factors = Factors(Iterate(values), values, tensors)
             tree = Tree("x", slabs, range(len(shape)), Plan(({axis: candidate},), 0.0))
-            ours = host(factors.unstack(tree.mttkrp(factors, factors.columns, mode), 2))
+            ours = host(factors.unstack(tree.mttkrp(factors.at, factors.columns, mode), 2))
             expected = [
                 (unfold(xs[b], mode) @ design([f[s, b] for f in starts], mode).conj()).T
                 for s, b in np.ndindex(2, tensors)

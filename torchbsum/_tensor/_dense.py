@@ -2,13 +2,14 @@
 
 import copy
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Self
 
 import torch
 from torch import Tensor
 
+from ..core._batch import real_product
 from ._factors import Factors, balanced_cut, halves
 from ._interface import Complete, Equations, UnmarkedHoles, Workload
 from ._range import dtype_for, is_in_range, squares
@@ -59,6 +60,7 @@ class Dense(Complete):
         self.limit, room = work.limit, work.limit // 2
         self.values = self.values.kept(room, work.limit)
         chosen = plan_for(self.stored, self.modes, work, work.starts * work.rank, room)
+        self.rank = work.rank
         self.tree = Tree("values", self.values, self.modes, chosen)
         self.constant = self.squared_norm.repeat(work.starts if self.tensors > 1 else 1)
 
@@ -67,7 +69,7 @@ class Dense(Complete):
 
     def mttkrp(self, factors: Factors, mode: int) -> Tensor:
         """(M, R, I)."""
-        return factors.unstack(self.tree.mttkrp(factors, factors.columns, mode), factors.rank)
+        return factors.unstack(self.tree.mttkrp(factors.at, factors.columns, mode), self.rank)
 
     def residual(self, factors: Sequence[Tensor]) -> Tensor:
         small = len(factors[0]) * self.tensors * math.prod(self.shape) <= FEW_ENTRIES
@@ -103,42 +105,48 @@ class Dense(Complete):
         return moved
 
     def _overlap(self, factors: Sequence[Tensor]) -> Tensor:
-        total = factors[0].new_zeros(factors[0].shape[:2], dtype=torch.float64)
-        for some, box, x, a, b in self._slab_models(factors, per_entry=0):
-            image = torch.einsum("sbrj,bij->sbri", b.conj(), x)
-            total[some, box[0]].add_((a.conj() * image).real.sum((2, 3)))
-        return total
+        def of_slab(box: Box, x: Tensor, a: Tensor, b: Tensor) -> Tensor:
+            return real_product(a, torch.einsum("sbrj,bij->sbri", b.conj(), x)).sum((2, 3))
+
+        return self._summed_over_slabs(of_slab, factors, per_entry=0)
 
     def _without_cancellation(self, factors: Sequence[Tensor]) -> Tensor:
-        total = factors[0].new_zeros(factors[0].shape[:2], dtype=torch.float64)
-        for some, box, x, a, b in self._slab_models(factors, per_entry=1):
+        def of_slab(box: Box, x: Tensor, a: Tensor, b: Tensor) -> Tensor:
             difference = (a.mT @ b).sub_(x)
             if (observed := self.observed(box)) is not None:
                 difference.mul_(observed.view_as(x))
             if difference.is_complex():
                 difference = torch.view_as_real(difference)
-            total[some, box[0]].add_(difference.square_().flatten(2).sum(2))
-        return total
+            return difference.square_().flatten(2).sum(2)
 
-    def _slab_models(
-        self, factors: Sequence[Tensor], per_entry: int
-    ) -> Iterator[tuple[slice, Box, Tensor, Tensor, Tensor]]:
-        """Each slab as matrices x (B, I, J), and some starts' models aᵀb of it (S, B, R, I or J).
+        return self._summed_over_slabs(of_slab, factors, per_entry=1)
 
+    def _summed_over_slabs(
+        self, of_slab: Callable[..., Tensor], factors: Sequence[Tensor], per_entry: int
+    ) -> Tensor:
+        """(S, B) in float64: the sum of `of_slab(box, x, a, b)` over the slabs.
+
+        It gets a slab as matrices x (B, I, J), and some starts' models aᵀb of it (S, B, R, I or J).
         There is room beside them for `per_entry` numbers for each start and entry.
         """
         starts, _, _, rank = factors[0].shape
+        total = factors[0].new_zeros(factors[0].shape[:2], dtype=torch.float64)
         for box in self.values.scan(self.limit):
             x = self.values.read(box).to(factors[0].dtype)
+            whole = x.shape == self.values.shape
             cut = 1 + balanced_cut(x.shape[1:])
-            x = x.flatten(cut).flatten(1, cut - 1)
+            x = x.view(len(x), math.prod(x.shape[1:cut]), -1)
             tensors, left, right = x.shape
             per_start = tensors * (per_entry * left * right + (left + right) * rank) * x.itemsize
             step = max(1, copy_bytes(self.limit, self.device) // per_start)
+            if whole and step >= starts:  # on a small tensor, slicing would take most of the time
+                return of_slab(box, x, *halves([factors[k] for k in self.modes])).double()
             for first in range(0, starts, step):
                 some = slice(first, first + step)
                 cuts = zip(self.modes, box[1:], strict=True)
-                yield some, box, x, *halves([factors[k][some, box[0], rows] for k, rows in cuts])
+                a, b = halves([factors[k][some, box[0], rows] for k, rows in cuts])
+                total[some, box[0]].add_(of_slab(box, x, a, b))
+        return total
 
     def _largest(self, limit: int) -> Tensor:
         largest = torch.zeros(self.tensors, dtype=torch.float64, device=self.device)

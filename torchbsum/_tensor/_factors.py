@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..core._batch import shaped
 from ..core._iterate import Iterate
 
 
@@ -39,7 +39,7 @@ def reconstruct(factors: Sequence[Tensor]) -> Tensor:
 
 
 class Factors:
-    """Views and products of the factors, each kept in the iterate until its factor moves.
+    """The factors of an iterate, with the forms of each that the iterate keeps until it moves.
 
     Args:
         at: Its slot k holds the factor of mode k, as (S, I, R) or (S, B, I, R).
@@ -50,7 +50,10 @@ class Factors:
         self.at = at
         self.values = values
         self.tensors = tensors
-        self.rank = values[0].shape[-1]
+
+    @property
+    def rank(self) -> int:
+        return self.values[0].shape[-1]
 
     def others(self, mode: int) -> list[int]:
         return [other for other in range(len(self.values)) if other != mode]
@@ -60,35 +63,31 @@ class Factors:
         factor = self.values[mode]
         return factor if factor.ndim == 3 else factor.flatten(0, 1)
 
-    def adjoint(self, mode: int) -> Tensor:
-        """(M, R, I)."""
-        return self.at.remember(("adjoint", mode), (mode,), lambda: self.matrix(mode).mH)
-
     def columns(self, mode: int) -> Tensor:
         """(B, W, I): the conjugated columns of all starts, side by side for one GEMM."""
-        return self.at.remember(("columns", mode), (mode,), lambda: self.stack(self.adjoint(mode)))
-
-    def gram(self, mode: int) -> Tensor:
-        """(M, R, R): AᴴA."""
-        return self.at.remember(
-            ("gram", mode), (mode,), lambda: torch.bmm(self.adjoint(mode), self.matrix(mode))
-        )
+        return self.at.remember(mode, (mode,), self._forms, mode)[0]
 
     def gram_of_others(self, mode: int) -> Tensor:
         """(M, R, R): ZᴴZ, where Z is the Khatri-Rao product of the other factors."""
-        first, *rest = self.others(mode)
-        product = self.gram(first)
-        for other in rest:
-            product = product * self.gram(other)
+        product: Any = None
+        for other in range(len(self.values)):
+            if other != mode:
+                gram = self.at.remember(other, (other,), self._forms, other)[1]
+                product = gram if product is None else product * gram
         return product
+
+    def _forms(self, mode: int) -> tuple[Tensor, Tensor]:
+        """The columns, and AᴴA."""
+        matrix = self.matrix(mode)
+        adjoint = matrix.mH
+        return self.stack(adjoint), torch.bmm(adjoint, matrix)
 
     def stack(self, x: Tensor) -> Tensor:
         """(M, C, I) → (B, S·C, I), contiguous."""
-        members, columns, rows = x.shape
         if self.tensors > 1:
             x = x.unflatten(0, (-1, self.tensors)).transpose(0, 1)
         x = x.contiguous().resolve_conj() if x.is_complex() else x.contiguous()
-        return shaped(x, self.tensors, members // self.tensors * columns, rows)
+        return x if x.shape[:-2] == (self.tensors,) else x.view(self.tensors, -1, x.shape[-1])
 
     def unstack(self, x: Tensor, columns: int) -> Tensor:
         """(B·S·C, 1, I) → (M, C, I)."""

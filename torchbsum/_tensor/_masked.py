@@ -65,6 +65,7 @@ class Masked(Dense):
         room = self._beside_grams(work) // 4
         self.values = self.values.kept(room, work.limit)
         self.indicator = self.indicator.kept(room, work.limit)
+        self.rank = work.rank
         self.tree = Tree("values", self.values, self.modes, values)
         self.mask_tree = Tree("mask", self.indicator, self.modes, mask)
         self.constant = self.squared_norm.repeat(work.starts if self.tensors > 1 else 1)
@@ -83,7 +84,9 @@ class Masked(Dense):
             return factors.at.remember(("products", other), (other,), compute)
 
         rank = factors.rank
-        packed = factors.unstack(self.mask_tree.mttkrp(factors, products, mode), len(self.pairs[0]))
+        packed = factors.unstack(
+            self.mask_tree.mttkrp(factors.at, products, mode), len(self.pairs[0])
+        )
         gram = packed.index_select(1, self.pair_of).mT.reshape(-1, rank, rank)
         return Equations(gram, self.mttkrp(factors, mode).mT.reshape(-1, rank, 1), self.constant)
 

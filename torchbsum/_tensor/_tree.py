@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._factors import Factors, khatri_rao
+from ..core._iterate import Iterate
+from ._factors import khatri_rao
 from ._interface import Workload
 from ._plan import Axes, Pass, Plan, keeping_all, panels, plan, size, split
 from ._slabs import COPIES_PER_READ, MAX_VIEW_BYTES, VIEW_SLAB_BYTES, Slabs, boxes, copy_bytes
@@ -42,7 +43,6 @@ class Branch(NamedTuple):
 
     kept: Axes
     summed: Axes
-    key: tuple[str, int, Axes]
     modes: tuple[int, ...]
     """Those whose factors its result depends on."""
 
@@ -55,8 +55,19 @@ class Workspace:
     """
 
     def __init__(self) -> None:
-        self.results: dict[int, tuple[int, list[Tensor], Tensor]] = {}
+        self.results: dict[int, tuple[int, list[tuple[int, Tensor]], Tensor]] = {}
         self.buffers: dict[int, Tensor] = {}
+
+    def result(self, place: int, number: int, at: Iterate) -> Tensor | None:
+        """That of this pass at this iterate. If the place holds another, it is cleared."""
+        if place not in self.results:
+            return None
+        held, inputs, result = self.results[place]
+        for mode, factor in inputs:
+            if held != number or factor is not at.values[mode]:
+                del self.results[place]
+                return None
+        return result
 
 
 class Tree:
@@ -69,6 +80,7 @@ class Tree:
         self.modes = (-1, *modes)
         """The mode of each axis."""
         self.passes = passes = chosen.passes
+        self.summed_modes = [[self.modes[axis] for axis in p.summed] for p in passes]
         self.routes = [
             {
                 self.modes[axis]: (passes.index(p), self._branches(passes.index(p), axis))
@@ -89,13 +101,13 @@ class Tree:
             for p in passes
         ]
 
-    def mttkrp(self, factors: Factors, columns: Columns, mode: int) -> Tensor:
+    def mttkrp(self, at: Iterate, columns: Columns, mode: int) -> Tensor:
         """(B·W, 1, I): the array contracted with `columns` along every mode but one."""
-        number, way = self.routes[factors.at.step % len(self.routes)][mode]
+        number, way = self.routes[at.step % len(self.routes)][mode]
         chosen = self.passes[number]
         if not chosen.shared:
             return self._by_slabs(chosen, columns, way, None)
-        return self._node(factors, columns, number, way)
+        return self._node(at, columns, number, way)
 
     def _branches(self, number: int, axis: int) -> list[Branch]:
         way = []
@@ -105,40 +117,37 @@ class Tree:
                 left, right = split(right, self.shape)
             kept, summed = (left, right) if axis in left else (right, left)
             used = (self.modes[a] for a in range(1, len(self.shape)) if a not in kept)
-            way.append(Branch(kept, summed, (self.name, number, kept), tuple(used)))
+            way.append(Branch(kept, summed, tuple(used)))
             left, right = (), kept
         return way
 
-    def _node(self, factors: Factors, columns: Columns, number: int, way: list[Branch]) -> Tensor:
+    def _node(self, at: Iterate, columns: Columns, number: int, way: list[Branch]) -> Tensor:
+        """The end of a way. The nodes along it are kept, since they serve other modes too."""
+        if len(way) > 1:
+            key = (self.name, number, way[-2].kept)
+            parent = at.remember(key, way[-2].modes, self._node, at, columns, number, way[:-1])
+        else:
+            parent = self._root(at, columns, number)
         if not way:
-            return self._root(factors, columns, number)
-        kept, summed, key, modes = way[-1]
+            return parent
+        kept, summed, _ = way[-1]
+        return _contract(parent, kept, summed, [columns(self.modes[axis]) for axis in summed])
 
-        def compute() -> Tensor:
-            parent = self._node(factors, columns, number, way[:-1])
-            return _contract(parent, kept, summed, [columns(self.modes[a]) for a in summed])
-
-        return factors.at.remember(key, modes, compute)
-
-    def _root(self, factors: Factors, columns: Columns, number: int) -> Tensor:
+    def _root(self, at: Iterate, columns: Columns, number: int) -> Tensor:
         """(B·W, outer, inner): the result of a pass."""
-        chosen = self.passes[number]
+        modes = self.summed_modes[number]
         place, _ = self.places[number]
-        workspace = factors.at.remember((self.name, "workspace"), (), Workspace)
-        inputs = [factors.at.values[self.modes[axis]] for axis in chosen.summed]
-        held = workspace.results.get(place)
-        if held and held[0] == number and all(a is b for a, b in zip(held[1], inputs, strict=True)):
-            return held[2]
-        del held
-        workspace.results.pop(place, None)
-
-        rows = [columns(self.modes[axis]) for axis in chosen.summed]
+        workspace = at.remember(self.name, (), Workspace)
+        if (result := workspace.result(place, number, at)) is not None:
+            return result
+        chosen = self.passes[number]
+        rows = [columns(mode) for mode in modes]
         out = self._buffer(workspace, number, rows[0])
         if (view := self.views[number]) is None:
             result = self._by_slabs(chosen, columns, None, out)
         else:
             result = _gemm(view, rows, chosen, out)
-        workspace.results[place] = (number, inputs, result)
+        workspace.results[place] = (number, [(mode, at.values[mode]) for mode in modes], result)
         return result
 
     def _buffer(self, workspace: Workspace, number: int, like: Tensor) -> Tensor | None:
@@ -185,7 +194,7 @@ class Tree:
             slab = self.slabs.read(box)
             rows = {axis: matrix[box[0], :, box[axis]] for axis, matrix in whole.items()}
             part = _gemm(_as_matrices(slab, chosen), [rows[a] for a in chosen.summed], chosen, None)
-            for kept, summed, *_ in way or ():
+            for kept, summed, _ in way or ():
                 part = _contract(part, kept, summed, [rows[axis] for axis in summed])
             where = (box[0], *(box[a] for a in outer), slice(None), *(box[a] for a in inner))
             total[where].add_((part.transpose(0, 1) if outer else part).view(layout(slab.shape)))

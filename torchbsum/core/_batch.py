@@ -20,11 +20,15 @@ def shaped(x: Tensor, *shape: int) -> Tensor:
 def spread(per_member: Tensor, like: Tensor) -> Tensor:
     """View a per-member tensor so that it broadcasts against `like`."""
     missing = like.ndim - per_member.ndim
-    return per_member.view(*per_member.shape, *(1,) * missing) if missing else per_member
+    if not missing or per_member.numel() == 1:
+        return per_member
+    return per_member.view(*per_member.shape, *(1,) * missing)
 
 
 def total(x: Tensor, batch_dims: int) -> Tensor:
     """Sum over each member's own axes."""
+    if batch_dims == 0:
+        return x.sum()
     return x.sum(tuple(range(batch_dims, x.ndim))) if x.ndim > batch_dims else x
 
 
@@ -35,8 +39,8 @@ def inner(xs: Sequence[Tensor], ys: Sequence[Tensor], batch_dims: int) -> Tensor
 
 
 def real_product(x: Tensor, y: Tensor) -> Tensor:
-    """Re(x̄ y), entry by entry."""
-    return (x.conj() * y).real if x.is_complex() or y.is_complex() else x * y
+    """Re(x̄ y), entry by entry. Both are real, or both complex."""
+    return (x.conj() * y).real if y.is_complex() else x * y
 
 
 def subtract(xs: Sequence[Tensor], ys: Sequence[Tensor]) -> Values:
@@ -57,12 +61,10 @@ def choose(mask: Tensor, xs: Sequence[Tensor], ys: Sequence[Tensor]) -> Values:
 
 def mix(xs: Sequence[Tensor], weight: Tensor, ys: Sequence[Tensor]) -> Values:
     """x + weight · (y − x), with one weight per member."""
-    return tuple(
-        [
-            torch.lerp(x, y, w if w.dtype == x.dtype else w.to(x.dtype))
-            for w, x, y in zip(_spread_over(weight, xs), xs, ys, strict=True)
-        ]
-    )
+    mixed = []
+    for w, x, y in zip(_spread_over(weight, xs), xs, ys, strict=True):
+        mixed.append(torch.lerp(x, y, w if w.dtype == x.dtype else w.to(x.dtype)))
+    return tuple(mixed)
 
 
 def non_finite(xs: Sequence[Tensor], batch_dims: int) -> Tensor:
@@ -88,7 +90,7 @@ def put(x: Tensor, members: Index, part: Tensor) -> Tensor:
 
 def _spread_over(per_member: Tensor, xs: Sequence[Tensor]) -> list[Tensor]:
     """Tensors with equally many axes share one view."""
-    if per_member.ndim == 0:
+    if per_member.numel() == 1:
         return [per_member] * len(xs)
     views: list[Tensor] = []
     for x in xs:

@@ -48,17 +48,19 @@ class Iterate:
     ) -> "Iterate":
         """These slots at new values. It keeps the work that does not depend on them."""
         values = list(self.values)
-        for slot, value in zip(slots, new, strict=True):
-            values[slot] = value
-        changed = set(slots)
-        work = {key: entry for key, entry in self.work.items() if changed.isdisjoint(entry[0])}
+        for k, slot in enumerate(slots):
+            values[slot] = new[k]
+        is_valid = set(slots).isdisjoint
+        work = {key: entry for key, entry in self.work.items() if is_valid(entry[0])}
         return Iterate(values, self.step, evaluation, work)
 
-    def remember(self, key: Hashable, slots: Sequence[int], compute: Callable[[], T]) -> T:
-        """`compute()`, which later iterates inherit until one of these slots moves."""
+    def remember(
+        self, key: Hashable, slots: Sequence[int], compute: Callable[..., T], *arguments: Any
+    ) -> T:
+        """`compute(*arguments)`, which later iterates inherit until one of these slots moves."""
         entry = self.work.get(key)
         if entry is None:
-            entry = self.work[key] = (slots, compute())
+            entry = self.work[key] = (slots, compute(*arguments))
         return entry[1]
 
     def keep(self, key: Hashable, slots: Sequence[int], result: Any) -> None:

@@ -85,7 +85,6 @@ class BlockOptimizer(torch.optim.Optimizer):
             raise
         self._stepper.entries.append(entry)
 
-    @torch.no_grad()
     def step(self, closure: Closure | None = None) -> Tensor:  # type: ignore[override]
         """Take one sweep, or one block update under the greedy rule.
 
@@ -97,7 +96,8 @@ class BlockOptimizer(torch.optim.Optimizer):
             Loss plus penalties at the new point, detached. If anything raises, the parameters
             and the optimizer are left as they were before the call.
         """
-        return self._stepper.step(self.param_groups, closure)
+        with torch.no_grad():
+            return self._stepper.step(self.param_groups, closure)
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values only: surrogates and `prox` objects stay with the code."""
@@ -134,9 +134,8 @@ class BlockOptimizer(torch.optim.Optimizer):
         }
 
     def __getstate__(self) -> dict[str, Any]:
-        stepper = replace(
-            self._stepper, entries=list(self._stepper.entries), driven=None, taken=None
-        )
+        stepper = replace(self._stepper, entries=list(self._stepper.entries))
+        stepper.driven = stepper.taken = stepper.cached = None
         return {**super().__getstate__(), "_stepper": stepper}
 
     def __stepper__(self) -> Stepper:

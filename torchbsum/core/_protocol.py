@@ -145,15 +145,17 @@ class Sweep:
         self.failed: Tensor | None = None
         self._shared: dict[Hashable, Any] = {}
 
-    def once(self, key: Hashable, compute: Callable[[], T]) -> T:
-        """`compute()`, for all the updates of this step."""
+    def once(self, key: Hashable, compute: Callable[..., T], *arguments: Any) -> T:
+        """`compute(*arguments)`, for all the updates of this step."""
         if key not in self._shared:
-            self._shared[key] = compute()
+            self._shared[key] = compute(*arguments)
         return self._shared[key]
 
-    def restrained(self, new: Sequence[Tensor], old: Sequence[Tensor]) -> Sequence[Tensor]:
-        """`new`, except for the members that have stopped."""
-        return new if self.active is None else choose(self.active, new, old)
+    def moved(self, at: Iterate, slots: Sequence[int], new: Sequence[Tensor]) -> Iterate:
+        """`at.moved`, except for the members that have stopped."""
+        if self.active is not None:
+            new = choose(self.active, new, [at.values[slot] for slot in slots])
+        return at.moved(slots, new)
 
     def fail(self, members: Tensor) -> None:
         self.failed = members if self.failed is None else self.failed | members
@@ -171,8 +173,12 @@ class Update:
         self.block = block
         self.at = at
         self.y: Values = tuple([at.values[slot] for slot in block.slots])
-        self.batch_dims = sweep.problem.batch_dims
-        self._latest = (self.y, at)
+        self.tried: Iterate | None = None
+        """The latest trial, which need not be evaluated again if the block moves there."""
+
+    @property
+    def batch_dims(self) -> int:
+        return self.sweep.problem.batch_dims
 
     @property
     def batch(self) -> torch.Size:
@@ -182,17 +188,16 @@ class Update:
     def has_prox(self) -> bool:
         return any(prox is not None for prox in self.block.proxes)
 
-    def trial(self, x: Sequence[Tensor]) -> Iterate:
-        """The iterate with the block at x. The latest is kept, so it is not evaluated twice."""
-        at = self._known(x)
-        if at is None:
-            at = self.at.moved(self.block.slots, x)
-            self._latest = (tuple(x), at)
-        return at
+    def trial(self, x: Values) -> Iterate:
+        """The iterate with the block at x."""
+        if self._is_at(self.at, x):
+            return self.at
+        if self.tried is None or not self._is_at(self.tried, x):
+            self.tried = self.at.moved(self.block.slots, x)
+        return self.tried
 
-    def has_evaluated(self, x: Values) -> bool:
-        at = self._known(x)
-        return at is not None and at.evaluation is not None
+    def has_tried(self, x: Values) -> bool:
+        return self.tried is not None and self._is_at(self.tried, x)
 
     def loss(self, x: Values) -> Tensor:
         return self.sweep.problem.evaluation(self.trial(x)).loss
@@ -214,8 +219,7 @@ class Update:
         """Those of these members that have not stopped."""
         return members if self.sweep.active is None else members & self.sweep.active
 
-    def _known(self, x: Sequence[Tensor]) -> Iterate | None:
-        for known, at in (self._latest, (self.y, self.at)):
-            if known[0] is x[0] and all(a is b for a, b in zip(known, x, strict=True)):
-                return at
-        return None
+    def _is_at(self, at: Iterate, x: Values) -> bool:
+        return all(
+            at.values[slot] is value for slot, value in zip(self.block.slots, x, strict=True)
+        )

@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -42,7 +42,7 @@ class Effort(NamedTuple):
 
 def blocks_of(problem: LeastSquares, effort: Effort | None = None) -> list[Block]:
     """One for each mode that is not fixed."""
-    bound = partial(FactorBound, effort=effort)
+    bound: Any = FactorBound if effort is None else partial(FactorBound, effort=effort)
     return [Block.of(mode, bound, problem.modes.proxes.get(mode)) for mode in problem.modes.free]
 
 
@@ -58,16 +58,18 @@ class FactorBound(Bound):
     def __init__(self, update: Update, effort: Effort | None = None) -> None:
         self.update = update
         self.effort = effort
-        self.problem = problem = cast(LeastSquares, update.sweep.problem)
+        problem: Any = update.sweep.problem
+        self.problem: LeastSquares = problem
         (self.mode,) = update.block.slots
         (self.prox,) = update.block.proxes
         (self.y,) = update.y
         terms = problem.damping.least
         if problem.preset.lambda1:
-            terms = update.sweep.once("damping", lambda: problem.damping.terms(self._error()))
+            terms = update.sweep.once("damping", self._damping)
         self.equations = problem.equations(update.at, self.mode)
         self.weights = problem.damping.weights(terms, self.equations.gram)
-        self.old = self.equations.lay_out(self.y)
+        # The solvers' results inherit this order in memory, which is the one that GEMM takes.
+        self.old = self.equations.lay_out(self.y).contiguous()
 
     def propose(self) -> Values:
         prox = self.prox
@@ -101,20 +103,28 @@ class FactorBound(Bound):
         A quadratic bound is symmetric about its minimiser, so any move under twice as long
         descends. In the first sweep, a start that fits worse than zero is orthogonalised instead.
         """
-        problem, sweep = self.problem, self.update.sweep
-        free = problem.modes.free
-        if self.prox is not None or len(free) == 1:  # x cannot be bettered
+        sweep = self.update.sweep
+        if self.prox is not None or len(self.problem.modes.free) == 1:  # x cannot be bettered
             return x
-        weight = sweep.once(
-            "over-relaxation", lambda: spread(momentum * -OVER_RELAXATION, self.y).to(self.y.dtype)
-        )
+        weight = sweep.once("over-relaxation", self._overshoot, momentum)
         relaxed = (torch.lerp(x[0], self.y, weight),)
-        first_sweep = sweep.start.step == 0 and problem.preset.relative and problem.preset.lambda1
-        # The last solve of the sweep restores the fit.
-        if not first_sweep or problem.modes.proxes or self.mode == free[-1]:
+        if sweep.start.step > 0 or not self._may_orthogonalize():
             return relaxed
         mttkrp = self.equations.rhs.mT.reshape(self.y.shape)
         return choose(self._error() > 1, [orthogonalized(mttkrp, self.y)], relaxed)
+
+    def _may_orthogonalize(self) -> bool:
+        """Not the last factor of the sweep, whose solve restores the fit."""
+        preset, modes = self.problem.preset, self.problem.modes
+        damped = preset.relative and preset.lambda1 > 0
+        return damped and not modes.proxes and self.mode != modes.free[-1]
+
+    def _overshoot(self, momentum: Tensor) -> Tensor:
+        weight = spread(momentum * -OVER_RELAXATION, self.y)
+        return weight if weight.dtype == self.y.dtype else weight.to(self.y.dtype)
+
+    def _damping(self) -> list[Tensor]:
+        return self.problem.damping.terms(self._error())
 
     def _error(self) -> Tensor:
         """The relative error at the start of the step."""

@@ -67,13 +67,14 @@ class Damping:
         terms[k] = terms[k].add(error.view(-1, 1, 1), alpha=self.preset.lambda1)
         return terms
 
-    @staticmethod
-    def weights(terms: list[Tensor], gram: Tensor) -> Tensor:
+    def weights(self, terms: list[Tensor], gram: Tensor) -> Tensor:
         """(·, R, R) → (·, R, 1)."""
-        count = gram.shape[0]
-        offset, slope = [
+        if (
+            terms is not self.least
+            and 1 < (members := terms[self.preset.relative].shape[0]) < gram.shape[0]
+        ):
             # Where entries are missing, every row of a member has its own Gram matrix.
-            term.repeat_interleave(count // term.shape[0], 0) if 1 < term.shape[0] < count else term
-            for term in terms
-        ]
-        return torch.addcmul(offset, slope, curvature(gram))
+            terms = [
+                t.repeat_interleave(gram.shape[0] // members, 0) if len(t) > 1 else t for t in terms
+            ]
+        return torch.addcmul(terms[0], terms[1], curvature(gram))

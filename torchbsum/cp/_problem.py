@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -11,12 +11,21 @@ from torch import Tensor
 from .._tensor._factors import Factors
 from .._tensor._interface import Data, Equations
 from .._tensor._memory import Budget
-from ..core._batch import Index, real_product, shaped
+from ..core._batch import Index, real_product
 from ..core._iterate import Evaluation, Iterate
 from ..core._protocol import Problem
 from ._methods import Damping, Preset
 from ._modes import Modes
 from ._solvers import curvature
+
+
+class Exact(NamedTuple):
+    """The members whose loss is the residual itself."""
+
+    starts: Tensor
+    """The positions of the starts that have any."""
+    members: Tensor
+    everyone: bool
 
 
 class LeastSquares(Problem):
@@ -37,44 +46,42 @@ class LeastSquares(Problem):
         self.batch_dims = 2 if data.batch else 1
         self.real = data.dtype.to_real()
         self.damping = Damping(preset, budget.wave.rank, self.real, data.device)
-        self.exact: tuple[Tensor, ...] | None = None
-        """The starts that have a member whose loss is to be exact, and the mask of those."""
+        self.exact: Exact | None = None
         squared_norm = data.squared_norm.to(self.real)
         self._unit = torch.where(squared_norm > 0, squared_norm, 1)
-        self._least_rounding = self._unit * (torch.finfo(self.real).eps / 2)
+        self._half_eps = torch.finfo(self.real).eps / 2
+        self._least_rounding = self._unit * self._half_eps
         every = range(len(data.shape))
         own = self.data.depends_on_own_factor()
+        self._keys = [f"equations {mode}" for mode in every]
         self._inputs = [tuple(k for k in every if own or k != mode) for mode in every]
         """The factors that each mode's equations depend on."""
 
     def equations(self, at: Iterate, mode: int) -> Equations:
         """The normal equations of one factor."""
-        return at.remember(
-            ("equations", mode),
-            self._inputs[mode],
-            lambda: self.data.equations(self.factors(at), mode),
-        )
-
-    def factors(self, at: Iterate) -> Factors:
-        return Factors(at, at.values[: len(self.data.shape)], self.data.tensors)
+        return at.remember(self._keys[mode], self._inputs[mode], self._equations, at, mode)
 
     def evaluate(self, at: Iterate) -> Evaluation:
-        """From the equations of a mode that has them at hand."""
-        free = self.modes.free
-        mode = next((k for k in free if at.recall(("equations", k))), free[0])
+        """From the equations of a mode that has them at hand, or else of the first."""
+        if self.exact is not None and self.exact.everyone:
+            loss = self._residual(at.values)
+            return Evaluation(loss, self.error(loss), torch.zeros_like(loss))
+        for mode in self.modes.free[::-1]:
+            if self._keys[mode] in at.work:
+                break
         loss, sizes = self._expansion(self.equations(at, mode), at.values[mode])
         if self.exact is not None:
-            starts, members = self.exact
+            starts, members, _ = self.exact
             exact = self._residual([value.index_select(0, starts) for value in at.values])
             loss = torch.where(members, loss.index_copy(0, starts, exact), loss)
-        return self._evaluation(loss.relu(), sizes)
+        return self._evaluation(loss, sizes)
 
     def evaluate_update(self, at: Iterate, mode: int, factor: Tensor) -> Evaluation | None:
         """With this value in place of a mode's factor, if the mode's equations suffice."""
         if self.exact is not None or self.data.depends_on_own_factor():
             return None
         loss, sizes = self._expansion(self.equations(at, mode), factor)
-        return self._evaluation(loss.relu(), sizes)
+        return self._evaluation(loss, sizes)
 
     def loss(self, values: Sequence[Tensor]) -> Tensor:
         """The residual itself, with the gradient of its expansion."""
@@ -98,25 +105,35 @@ class LeastSquares(Problem):
     def with_exact_loss(self, members: np.ndarray) -> Self:
         starts = np.flatnonzero(members.reshape(len(members), -1).any(1))
         problem = copy.copy(self)
-        problem.exact = tuple(torch.from_numpy(x).to(self.data.device) for x in (starts, members))
+        positions, mask = (torch.from_numpy(x).to(self.data.device) for x in (starts, members))
+        problem.exact = Exact(positions, mask, bool(members.all()))
         return problem
 
     def fingerprint(self) -> int:
         return self.data.checksum()
 
+    def _equations(self, at: Iterate, mode: int) -> Equations:
+        data = self.data
+        return data.equations(Factors(at, at.values[: len(data.shape)], data.tensors), mode)
+
     def _expansion(self, equations: Equations, factor: Tensor) -> tuple[Tensor, Tensor]:
         """‖x‖² − 2 Re⟨x, x̂⟩ + ‖x̂‖², and the sum of the components' squared norms."""
         gram, rhs, constant = equations
-        members = factor.shape[:-2]
         x = equations.lay_out(factor)
+        members = factor.shape[:-2]
         terms = real_product(x, torch.baddbmm(rhs, gram, x, beta=-2))
-        loss = _totals(terms, members.numel(), torch.float64) + constant
-        sizes = _totals(real_product(x, x) * curvature(gram), members.numel(), self.real)
-        return shaped(loss.to(self.real), *members), shaped(sizes, *members)
+        sizes = real_product(x, x) * curvature(gram)
+        if terms.shape[:-2] != members:  # a batch of tensors, or a system for each row
+            terms = terms.reshape(*members, -1, x.shape[-1])
+            sizes = sizes.reshape(terms.shape)
+            constant = constant.view(-1, *members[1:])
+        loss = terms.sum((-2, -1), dtype=torch.float64) + constant
+        return loss if self.real == torch.float64 else loss.float(), sizes.sum((-2, -1))
 
     def _evaluation(self, loss: Tensor, sizes: Tensor) -> Evaluation:
         """The expansion's terms are as large as ‖x‖² and the components' squared norms."""
-        rounding = self._least_rounding.add(sizes, alpha=torch.finfo(self.real).eps / 2)
+        loss = loss.relu()
+        rounding = self._least_rounding.add(sizes, alpha=self._half_eps)
         return Evaluation(loss, self.error(loss), rounding)
 
     def _residual(self, values: Sequence[Tensor]) -> Tensor:
@@ -127,9 +144,3 @@ class LeastSquares(Problem):
 def with_tensor_axis(factors: Sequence[Tensor]) -> list[Tensor]:
     """As (S, B, I, R), also where there is one tensor."""
     return [factor if factor.ndim == 4 else factor[:, None] for factor in factors]
-
-
-def _totals(terms: Tensor, members: int, dtype: torch.dtype) -> Tensor:
-    """Each member's sum of terms that are laid out like a right-hand side."""
-    count, rank, rows = terms.shape
-    return shaped(terms, members, count // members * rank, rows).sum((1, 2), dtype=dtype)

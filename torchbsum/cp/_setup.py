@@ -14,6 +14,8 @@ from ..core._protocol import Block
 from ..core._run._loop import Finished, Observer, run
 from ..core._run._stopping import Stopping
 from ..core._step._method import Method
+from ..core._step._step import Step, step
+from ..prox._base import is_built_in
 from ._bound import blocks_of
 from ._methods import preset_named
 from ._modes import parse_modes
@@ -76,10 +78,13 @@ def run_method(
     preset = problem.preset
     method = Method(blocks or blocks_of(problem), preset.rule, extrapolate=preset.extrapolate)
     wave = problem.budget.wave
-    order = len(problem.data.shape)
-    # The solvers work on the columns, and every later value inherits their order in memory.
-    factors = [factor.mT.contiguous().mT for factor in values[:order]]
     wave_size = (wave.starts, wave.tensors)[: problem.batch_dims]
-    return run(
-        problem, [*factors, *values[order:]], method, stopping, observers, wave_size=wave_size
-    )
+    # Without autograd's books a small step is a fifth quicker, but a user's prox may need them.
+    ours = all(is_built_in(prox) for prox in method.proxes.values())
+    stepper = _inference_step if ours else step
+    return run(problem, values, method, stopping, observers, wave_size=wave_size, step=stepper)
+
+
+def _inference_step(*arguments: Any) -> Step:
+    with torch.inference_mode():
+        return step(*arguments)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._tensor._interface import Equations
-from ..core._batch import choose, real_product
+from ..core._batch import choose, real_product, spread
 from ..prox._base import Prox, structure_of
 
 ADMM_STEPS = 10
@@ -40,7 +40,7 @@ def least_squares(system: Equations, old: Tensor) -> Tensor:
     else:
         parts = system.rhs.split(MAX_COLUMNS, 2)
         solution = torch.cat([torch.cholesky_solve(part, cholesky).mT for part in parts], 1).mT
-    return torch.where(failure.bool().view(-1, 1, 1), old, solution)
+    return torch.where(spread(failure.bool(), old), old, solution)
 
 
 def coordinate_descent(

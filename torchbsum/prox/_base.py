@@ -22,6 +22,11 @@ def structure_of(prox: Any) -> Structure:
     return prox.__structure__() if isinstance(prox, Prox) else Structure()
 
 
+def is_built_in(prox: Any) -> bool:
+    """False for a user's own operator, also if it is a subclass of one of ours."""
+    return type(prox).__module__.startswith("torchbsum.")
+
+
 class Prox(ABC):
     """A function g with a cheap proximal operator. Subclass it to bring your own.
 

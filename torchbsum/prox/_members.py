@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ._arguments import fitted
+from ._base import is_built_in
 
 
 def flatten_members(x: Tensor, batch_dims: int) -> Tensor:
@@ -24,9 +25,8 @@ def alike_in_each_column(operator: Any) -> bool:
 
     A user's subclass may do anything.
     """
-    ours = type(operator).__module__.startswith("torchbsum.")
     uniform = not any(isinstance(parameter, Tensor) for parameter in vars(operator).values())
-    return ours and uniform and operator.dim in (0, -2)
+    return is_built_in(operator) and uniform and operator.dim in (0, -2)
 
 
 def widened(x: Tensor) -> Tensor:

@@ -12,6 +12,8 @@ from .._batch import Values
 from .._protocol import Update
 from ._call import per_member
 
+NUMBERS = (Tensor, np.ndarray, np.number, float)
+
 
 class UserBlock:
     """Translates between the values of an update and the arguments and results of users' code.
@@ -48,30 +50,29 @@ class UserBlock:
     def unpack(self, result: Any, source: str) -> Values:
         """Check a new value of the block that a user's function returned.
 
-        It may still share memory with the user's. The engine's check for NaN takes the copy.
+        It may still be the user's own tensor. The engine's check for NaN takes the copy.
         """
-        parts = list(result) if isinstance(result, tuple | list) else [result]
-        olds = [self.update.at.values[slot] for slot in self.listed]
-        for k, part in enumerate(parts):
-            if not isinstance(part, Tensor | np.ndarray | np.number | float):
-                kinds = ", ".join(type(part).__name__ for part in parts)
-                raise TypeError(f"{source} of {self.name} must return the new value, got {kinds}")
-            parts[k] = part.detach() if isinstance(part, Tensor) else as_tensor(source, part)
-        got, shapes = [tuple(p.shape) for p in parts], [tuple(p.shape) for p in olds]
-        if got != shapes:
-            raise ValueError(
-                f"{source} of {self.name} returned shapes {got}; "
-                f"it must return one tensor per parameter, of shapes {shapes}"
-            )
+        parts = result if isinstance(result, (tuple, list)) else (result,)
+        if len(parts) != len(self.listed):
+            raise self._misshapen(parts, source)
         new = []
-        for slot, part, old in zip(self.listed, parts, olds, strict=True):
-            if part.is_complex() and not old.is_complex():
-                raise TypeError(
-                    f"{source} of {self.name} returned complex values for a real parameter; "
-                    "return the real part, or make the parameter complex"
-                )
+        for slot, part in zip(self.listed, parts, strict=True):
+            old = self.update.at.values[slot]
+            if not isinstance(part, Tensor):
+                if not isinstance(part, NUMBERS):
+                    raise self._misshapen(parts, source)
+                part = as_tensor(source, part)
+            if part.shape != old.shape:
+                raise self._misshapen(parts, source)
+            if part.dtype != old.dtype or part.device != old.device:
+                if part.is_complex() and not old.is_complex():
+                    raise TypeError(
+                        f"{source} of {self.name} returned complex values for a real parameter; "
+                        "return the real part, or make the parameter complex"
+                    )
+                part = part.to(old)
             if slot in self.update.block.slots:
-                new.append(part.to(old))
+                new.append(part)
         return tuple(new)
 
     def per_member(self, value: Any, source: str) -> Tensor:
@@ -96,4 +97,14 @@ class UserBlock:
         return value.detach(), tuple(
             torch.zeros_like(leaf) if grad is None else grad.to_dense()
             for leaf, grad in zip(leaves, grads, strict=True)
+        )
+
+    def _misshapen(self, parts: Sequence[Any], source: str) -> Exception:
+        if not all(isinstance(part, NUMBERS) for part in parts):
+            got = ", ".join(type(part).__name__ for part in parts)
+            return TypeError(f"{source} of {self.name} must return the new value, got {got}")
+        shapes = [tuple(self.update.at.values[slot].shape) for slot in self.listed]
+        return ValueError(
+            f"{source} of {self.name} returned shapes {[tuple(np.shape(p)) for p in parts]}; "
+            f"it must return one tensor per parameter, of shapes {shapes}"
         )

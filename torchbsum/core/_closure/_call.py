@@ -30,7 +30,10 @@ def per_member(value: Any, batch: torch.Size, like: Tensor, source: str) -> Tens
 
 
 class Caller:
-    """Runs a closure at the live parameters. If it calls `backward`, its gradients are used."""
+    """Runs a closure at the live parameters. If it calls `backward`, its gradients are used.
+
+    Call it without autograd, which it turns on for the closure.
+    """
 
     def __init__(self, closure: Closure, params: Sequence[Tensor], batch_dims: int) -> None:
         self.closure = closure
@@ -39,11 +42,13 @@ class Caller:
         self.draws = Draws(params[0].device)
 
     def __call__(
-        self, wanted: Sequence[int], source: str, graph: bool = False
+        self, wanted: Sequence[int], source: str, *, graph: bool = False, last: bool = False
     ) -> tuple[Tensor, dict[int, Tensor]]:
         """The loss, and the gradients of at least the `wanted` parameters, by their numbers.
 
-        With `graph`, autograd can differentiate the gradients until a parameter is written.
+        Args:
+            graph: Let autograd differentiate the gradients, until a parameter is written.
+            last: No other call will have to repeat this one's draws.
         """
         params = self.params
         torch.clear_autocast_cache()  # its casts of the parameters would outlive their moves
@@ -53,7 +58,7 @@ class Caller:
                 p.grad = None
             with torch.enable_grad():
                 with KeepGraph() if graph else nullcontext() as kept:
-                    result = self.draws.repeat(self.closure)
+                    result = self.draws.repeat(self.closure, last)
                 loss = per_member(result, params[0].shape[: self.batch_dims], params[0], source)
                 found = {i: p.grad for i, p in enumerate(params) if p.grad is not None}
                 if wanted and (graph or not found):
@@ -65,8 +70,10 @@ class Caller:
             for p, grad in earlier:
                 if p.grad is None:
                     p.grad = grad
-        gradients.update({i: torch.zeros_like(params[i]) for i in wanted if i not in found})
-        return loss.detach().clone(), gradients
+        for i in wanted:
+            if i not in gradients:
+                gradients[i] = torch.zeros_like(params[i])
+        return loss.clone(), gradients
 
     def _differentiate(
         self, loss: Tensor, wanted: Sequence[int], source: str, graph: bool
@@ -91,11 +98,13 @@ class Draws:
         self._device = None if device.type in ("cpu", "meta") else device
         self._first: tuple[list[Tensor], list[Tensor]] | None = None  # states before and after
 
-    def repeat(self, closure: Closure) -> Any:
+    def repeat(self, closure: Closure, last: bool) -> Any:
         if self._first is not None:
             with self.undone():
                 self._set(self._first[0])
                 return closure()
+        if last:  # reading the generators' states takes as long as a small closure
+            return closure()
         before = self._state()
         result = closure()
         self._first = (before, self._state())

@@ -14,6 +14,7 @@ from ._call import Caller, Closure
 from ._embedded import Embedded
 
 GRADIENTS = "gradients"
+SOURCE = "the closure, for the batch of block 0,"
 
 
 class Parameters:
@@ -59,6 +60,7 @@ class ClosureProblem(Problem):
         models: The built-in models that some blocks belong to.
         owner: The number of the one whose own loss the closure is, if there is one. Its problem
             is then evaluated in the closure's place, and shares its work with its bounds.
+        last_step: If it serves for one step only, the number of the iterate that ends it.
     """
 
     def __init__(
@@ -72,7 +74,11 @@ class ClosureProblem(Problem):
         self.parameters = Parameters(params)
         self.call = Caller(closure, params, batch_dims)
         self.models = list(models)
-        self.owner = next((m.number for m in models if m.is_loss(closure, batch_dims)), None)
+        self.last_step: int | None = None
+        self.owner: int | None = None
+        for model in models:
+            if model.is_loss(closure, batch_dims):
+                self.owner = model.number
 
     def evaluate(self, at: Iterate) -> Evaluation:
         if self.owner is not None:
@@ -119,9 +125,9 @@ class ClosureProblem(Problem):
     ) -> tuple[Tensor, dict[int, Tensor]]:
         self.parameters.load(at.values)
         if block is None:
-            loss, gradients = self.call((), "the closure, for the batch of block 0,")
+            loss, gradients = self.call((), SOURCE, last=at.step == self.last_step)
         else:
-            loss, gradients = self.call(block.slots, f"the closure, for {block.name},", graph)
+            loss, gradients = self.call(block.slots, f"the closure, for {block.name},", graph=graph)
         if gradients:
             detached = {slot: gradient.detach() for slot, gradient in gradients.items()}
             at.keep(GRADIENTS, range(len(at.values)), (loss, detached))

@@ -1,5 +1,6 @@
 """The private half of `BlockOptimizer`: from its groups to a problem and a method, and a step."""
 
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -39,6 +40,7 @@ class Stepper:
     Attributes:
         driven: Set by `minimize`, so that a step need not read the parameters afresh.
         taken: The latest step under `minimize`.
+        cached: The latest method, and all that it was built from.
     """
 
     rule: str
@@ -51,11 +53,13 @@ class Stepper:
     memory: Memory = field(default_factory=dict)
     driven: Driven | None = None
     taken: Step | None = None
+    cached: tuple[list[Any], Method] | None = None
 
     def step(self, groups: Groups, closure: Closure | None) -> Tensor:
         """If anything raises, the parameters and the memory are left as they were."""
         if self.driven is None:
             problem = self.problem(groups, closure)
+            problem.last_step = self.steps + 1
             method = self.method(groups, problem)
             at = Iterate(problem.parameters.read(), self.steps)
             active = None
@@ -83,13 +87,26 @@ class Stepper:
                 "every parameter is frozen; set requires_grad=True on those to be optimised"
             )
         models: list[Embedded] = []
-        for surrogate in self.surrogates(groups):
+        given = [group.get("surrogate") for group in groups]
+        for surrogate in given + [entry.surrogate for entry in self.entries]:
             if isinstance(surrogate, ModelSurrogate) and _embedding(models, surrogate) is None:
                 slots = [_slot_of(variable, params) for variable in surrogate.variables()]
                 models.append(Embedded(len(models), surrogate, slots))
         return ClosureProblem(closure, params, self.batch_dims, models)
 
     def method(self, groups: Groups, problem: ClosureProblem) -> Method:
+        """Users may edit the groups between steps. Until they do, one method serves."""
+        if problem.models:  # whose slots depend on more than the groups
+            return self._built(groups, problem)
+        sources: list[Any] = list(self.entries)
+        for group in groups:
+            sources += [group.get("surrogate"), group.get("prox"), group["lr"]]
+            sources += [p.requires_grad for p in group["params"]] + [None]
+        if self.cached is None or not _identical(sources, self.cached[0]):
+            self.cached = (sources, self._built(groups, problem))
+        return self.cached[1]
+
+    def _built(self, groups: Groups, problem: ClosureProblem) -> Method:
         """The blocks in the schedule's order, without their frozen parameters."""
         params = problem.parameters.params
         owners = [group for group in groups for _ in group["params"]]
@@ -117,6 +134,10 @@ class Stepper:
                 given = ForwardBackward() if given is None else as_surrogate(given, entry.name)
             found.append(given)
         return found
+
+
+def _identical(these: list[Any], those: list[Any]) -> bool:
+    return len(these) == len(those) and all(map(operator.is_, these, those))
 
 
 def _bound_of(surrogate: Surrogate, name: str, listed: list[int], models: list[Embedded]) -> Any:

@@ -5,7 +5,6 @@ from typing import Any
 
 from torch import Tensor
 
-from .._batch import spread
 from .._result import Outcome, mapped
 
 
@@ -17,4 +16,8 @@ def best_start(objective: Tensor) -> Tensor:
 def fields_of_best(starts: Outcome, objective: Tensor) -> dict[str, Any]:
     """The fields of `starts`, which lead with (S, *batch), for each problem's best start."""
     best = best_start(objective)[None]
-    return mapped(starts, lambda x: x.take_along_dim(spread(best, x), 0)[0])
+
+    def pick(x: Tensor) -> Tensor:
+        return x.take_along_dim(best.view(best.shape + (1,) * (x.ndim - best.ndim)), 0)[0]
+
+    return mapped(starts, pick)

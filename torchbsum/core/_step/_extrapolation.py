@@ -38,7 +38,7 @@ def extrapolated(sweep: Sweep, method: Method, advance: Advance) -> Iterate:
     """
     problem, start, memory = sweep.problem, sweep.start, sweep.memory
     slots = method.slots
-    keys = [PREVIOUS.format(slot) for slot in slots]
+    keys = list(map(PREVIOUS.format, slots))
     if not memory.keys() >= {WEIGHT, DECREASE, PLAIN, *keys}:
         return _first_step(sweep, method, advance)
 
@@ -46,14 +46,15 @@ def extrapolated(sweep: Sweep, method: Method, advance: Advance) -> Iterate:
     weight = memory[WEIGHT]
     before = method.objective(problem, start)
     ahead = method.projected(mix(x, -weight, [memory[key] for key in keys]), problem.batch_dims)
-    end = advance(start.moved(slots, sweep.restrained(ahead, x)), weight)
+    end = advance(sweep.moved(start, slots, ahead), weight)
 
-    decrease = before - method.objective_in(sweep, end)
-    kept = (decrease >= 0) | memory[PLAIN]
+    after = method.objective_in(sweep, end)
+    decrease = before - after
+    kept = (after <= before) | memory[PLAIN]
     if sweep.failed is not None:
         sweep.failed = sweep.failed & kept
     slow = decrease >= FAST_RATE * memory[DECREASE]
-    grown = (weight + INCREMENT).clamp(max=MAX_WEIGHT)
+    grown = (weight + INCREMENT).clamp_(max=MAX_WEIGHT)
     memory[WEIGHT] = torch.where(slow, grown, weight * SHRINKAGE)
     memory[DECREASE] = decrease
     memory[PLAIN] = ~kept

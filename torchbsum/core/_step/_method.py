@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -38,12 +37,10 @@ class Method:
         loss = problem.evaluation(at).loss
         if not self.proxes:
             return loss
-        first, *rest = (
-            at.remember(
-                ("penalty", slot), (slot,), partial(prox.value, at.values[slot], problem.batch_dims)
-            )
+        first, *rest = [
+            at.remember(("penalty", slot), (slot,), prox.value, at.values[slot], problem.batch_dims)
             for slot, prox in self.proxes.items()
-        )
+        ]
         return loss + sum(rest, first)
 
     def objective_in(self, sweep: Sweep, at: Iterate) -> Tensor:

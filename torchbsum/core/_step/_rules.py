@@ -39,7 +39,8 @@ def cyclic(
             x = bound.over_relax(x, momentum)
         if line_search or bound.needs_line_search:
             x = armijo(update, x)
-        at = update.trial(sweep.restrained(x, update.y))
+        reusable = update.tried is not None and sweep.active is None
+        at = update.trial(x) if reusable else sweep.moved(at, block.slots, x)
     return at
 
 
@@ -53,7 +54,7 @@ def greedy(
     end = at
     for number, (block, offer) in enumerate(zip(blocks, offers, strict=True)):
         y = [end.values[slot] for slot in block.slots]
-        end = end.moved(block.slots, sweep.restrained(choose(best == number, offer.x, y), y))
+        end = sweep.moved(end, block.slots, choose(best == number, offer.x, y))
 
     known = [offer.evaluation for offer in offers if offer.evaluation is not None]
     if len(known) < len(offers):
@@ -96,7 +97,7 @@ def _proposal(bound: Bound) -> Values:
     """The bound's minimiser. A member whose minimiser is not finite is marked, and stays."""
     x = bound.propose()
     update = bound.update
-    if bound.trusted or update.has_evaluated(x):
+    if bound.trusted or update.has_tried(x):
         return x
     # Users' code may raise for the whole batch on meeting a NaN, so it is never shown one.
     failed = non_finite(x, update.batch_dims)
