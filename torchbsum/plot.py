@@ -69,7 +69,8 @@ def factors(
         index: Which fit of a batch to draw, such as 0 or (1, 2).
     """
     weights, matrices = _one_model(fit, index)
-    order, rank = len(matrices), matrices[0].shape[1]
+    order = len(matrices)
+    rank = matrices[0].shape[1]
     names = [f"mode {mode}" for mode in range(order)] if names is None else list(names)
     if len(names) != order:
         raise ValueError(f"names must have one name for each of {order} modes, got {names}")
@@ -97,7 +98,9 @@ def rank_scan(scan: Scan, *, axes: Any = None) -> list[Axes]:
     if not isinstance(scan, Scan):
         raise TypeError(f"scan must come from cp.scan_ranks, got {type(scan).__name__}")
     errors, agreement, core = panels = _panels("axes", axes, 3, (11, 3.5))
-    ranks, best, flagged = np.array(scan.ranks), _host(scan.error), scan.degenerate.numpy()
+    ranks = np.array(scan.ranks)
+    best = _host(scan.error)
+    flagged = scan.degenerate.numpy()
     every = np.stack([_host(fit.starts.error) for fit in scan.values() if fit.starts is not None])
     errors.plot(ranks, best, "o-", color="C0", markersize=4, label="best start")
     if every.shape[1] > 1:
@@ -168,7 +171,8 @@ def _focus_on_the_end(ax: Axes) -> None:
     every = np.concatenate(heights)
     late = np.concatenate([y[min(_STEEP_STEPS, len(y) - 1) :] for y in heights])
     if max(map(len, heights)) > 5 * _STEEP_STEPS and np.isfinite(every).all():
-        low, high = late.min(), late.max()
+        low = late.min()
+        high = late.max()
         if 0 < low < high < 10 * low and 3 * (high - low) < np.ptp(every):
             ax.set_ylim(low - 0.05 * (high - low), high)
             return

@@ -48,7 +48,8 @@ class Dense(Complete):
         if not is_in_range(squared_norm, self.dtype):
             self.dtype = dtype_for(squared_norm, self._largest(limit), self.dtype)
             self.values = self.stored = replace(self.stored, dtype=self.dtype)
-        self.squared_norm, self.limit = squared_norm, limit
+        self.squared_norm = squared_norm
+        self.limit = limit
 
     def cost(self, work: Workload) -> float:
         if work.limit < COPIES_PER_READ * copy_bytes(work.limit, self.device):
@@ -57,7 +58,8 @@ class Dense(Complete):
         return plan_for(self.stored, self.modes, work, width, work.limit // 2).cost
 
     def prepare(self, work: Workload) -> None:
-        self.limit, room = work.limit, work.limit // 2
+        self.limit = work.limit
+        room = work.limit // 2
         self.values = self.values.kept(room, work.limit)
         chosen = plan_for(self.stored, self.modes, work, work.starts * work.rank, room)
         self.rank = work.rank
@@ -76,7 +78,8 @@ class Dense(Complete):
         return self._without_cancellation(factors) if small else super().residual(factors)
 
     def unfolding_gram(self, mode: int, basis: Tensor | None) -> Tensor:
-        axis, rows = self.axis(mode), self.shape[mode]
+        axis = self.axis(mode)
+        rows = self.shape[mode]
         shape = (self.tensors, rows, rows if basis is None else basis.shape[-1])
         total = torch.zeros(shape, dtype=self.dtype, device=self.device)
         for box in self.values.scan(self.limit, whole=axis):
@@ -101,7 +104,9 @@ class Dense(Complete):
     def to(self, device: torch.device, dtype: torch.dtype) -> Self:
         moved = copy.copy(self)
         moved.stored = moved.values = self.stored.to(device, dtype)
-        moved.device, moved.dtype, moved.squared_norm = device, dtype, self.squared_norm.to(device)
+        moved.device = device
+        moved.dtype = dtype
+        moved.squared_norm = self.squared_norm.to(device)
         return moved
 
     def _overlap(self, factors: Sequence[Tensor]) -> Tensor:

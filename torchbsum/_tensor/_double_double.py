@@ -30,7 +30,8 @@ class DoubleDouble:
             turned = DoubleDouble(self.high * 1j, self.low * 1j)
             return self * other.real + turned * DoubleDouble(other.high.imag, other.low.imag)
         high = self.high * other.high
-        (a, b), (c, d) = _halves(self.high), _halves(other.high)
+        a, b = _halves(self.high)
+        c, d = _halves(other.high)
         lost = a * c - high + a * d + b * c + b * d
         return DoubleDouble(high, lost + (self.high * other.low + self.low * other.high))
 

@@ -26,7 +26,8 @@ class Entries(NamedTuple):
 
     def order(self, modes: Sequence[int]) -> Tensor:
         """The stable permutation that sorts by the index of `modes[0]`, then `modes[1]`, ..."""
-        keys, span = [torch.zeros_like(self.values, dtype=torch.int64)], 1
+        keys = [torch.zeros_like(self.values, dtype=torch.int64)]
+        span = 1
         for mode in modes:  # as many indices as fit share one key
             span *= self.shape[mode]
             if span < 2**63:
@@ -79,5 +80,6 @@ def entries_of(x: Any) -> Entries:
     indices, values = list(x._indices()), x._values()  # noqa: SLF001
     if x.dense_dim():
         block, *within = where = values.nonzero(as_tuple=True)
-        indices, values = [*(index[block] for index in indices), *within], values[where]
+        indices = [*(index[block] for index in indices), *within]
+        values = values[where]
     return Entries(indices, values, shape)

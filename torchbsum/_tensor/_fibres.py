@@ -42,10 +42,12 @@ class Fibres:
         *across, self.along = sorted(others, key=shape.__getitem__)
         entries = entries.take(entries.order([mode, *across]))
         heads = entries.heads([mode, *across])
-        self.values, self.indices = entries.values, dict(enumerate(entries.indices))
+        self.values = entries.values
+        self.indices = dict(enumerate(entries.indices))
         self.fibres: tuple[Tensor, Tensor] | None = None
         if MIN_FIBRE_LENGTH * int(heads.sum()) <= len(heads) and not self.values.is_complex():
-            starts, along = heads.nonzero()[:, 0], self.indices.pop(self.along)
+            starts = heads.nonzero()[:, 0]
+            along = self.indices.pop(self.along)
             self.indices = {k: index[starts] for k, index in self.indices.items()}
             self.fibres = (along, starts.to(along.dtype))
         self.rows = shape[mode]
@@ -53,16 +55,21 @@ class Fibres:
 
     def cut(self, step: int) -> list[Piece]:
         """Pieces of at most `step` terms."""
-        row_of, count = self.row_of, len(self.row_of)
+        row_of = self.row_of
+        count = len(self.row_of)
         firsts = torch.arange(0, count, step, device=row_of.device)
-        lows, highs = row_of[firsts].tolist(), row_of[(firsts + step).clamp(max=count) - 1].tolist()
+        lows = row_of[firsts].tolist()
+        highs = row_of[(firsts + step).clamp(max=count) - 1].tolist()
         ends = (firsts if self.fibres is None else self.fibres[1][firsts]).tolist()
         ends.append(len(self.values))
         numbers = torch.arange(max(self.rows, min(step, count)), device=row_of.device)
-        numbers, pieces = numbers.to(row_of.dtype), []
+        numbers = numbers.to(row_of.dtype)
+        pieces = []
         for k, (low, high) in enumerate(zip(lows, highs, strict=True)):
-            terms, values = slice(k * step, (k + 1) * step), slice(ends[k], ends[k + 1])
-            rows, own = slice(low, high + 1), row_of[terms]
+            terms = slice(k * step, (k + 1) * step)
+            values = slice(ends[k], ends[k + 1])
+            rows = slice(low, high + 1)
+            own = row_of[terms]
             starts = torch.searchsorted(own, numbers[rows]).to(own.dtype)
             indices = {mode: index[terms] for mode, index in self.indices.items()}
             fibres = self.fibres and (self.fibres[0][values], self.fibres[1][terms] - ends[k])

@@ -60,7 +60,8 @@ class Masked(Dense):
             super().prepare(self._beside_holes(work))
             self.holes = self._find_holes() if self.holes is None else self.holes
             return
-        self.limit, self.holes = work.limit, None
+        self.limit = work.limit
+        self.holes = None
         values, mask = self._plans(work)
         room = self._beside_grams(work) // 4
         self.values = self.values.kept(room, work.limit)
@@ -145,7 +146,8 @@ class Masked(Dense):
 
     def _plans(self, work: Workload) -> tuple[Plan, Plan]:
         """The values and the mask get a quarter of the room each, and share the rest by width."""
-        rank, room = work.rank, self._beside_grams(work)
+        rank = work.rank
+        room = self._beside_grams(work)
         pairs = rank**2 if self.dtype.is_complex else rank * (rank + 1) // 2
         values, mask = (
             plan_for(
@@ -177,7 +179,8 @@ class Masked(Dense):
         return work._replace(limit=work.limit - self.missing * per_hole)
 
     def _find_holes(self) -> Tensor:
-        axes, first = [self.axis(mode) for mode in range(len(self.shape))], 0
+        axes = [self.axis(mode) for mode in range(len(self.shape))]
+        first = 0
         holes = torch.empty(len(axes), self.missing, dtype=self._index_dtype, device=self.device)
         for box in self.stored.scan(self.limit):
             corner = torch.tensor([cut.start for cut in box], device=self.device)

@@ -114,7 +114,9 @@ def budget(data: Data, whole: Workload, limit: int | None, scratch: int = 0) -> 
 
     `scratch` is what drawing the starts needs beside the data's slabs.
     """
-    rank, itemsize, size = whole.rank, data.dtype.itemsize, data.stored_bytes
+    rank = whole.rank
+    itemsize = data.dtype.itemsize
+    size = data.stored_bytes
     factors = (sum(data.shape) + 2 * rank) * rank * itemsize
     stored = STORED_COPIES * whole.starts * whole.tensors * sum(data.shape) * rank * itemsize
 
@@ -155,7 +157,9 @@ def budget(data: Data, whole: Workload, limit: int | None, scratch: int = 0) -> 
 
 def _best_wave(data: Data, whole: Workload, spare: int, per_member: int) -> Workload | None:
     """Halve the members in hand for as long as that lowers the cost of each."""
-    best, least, work = None, math.inf, whole
+    best = None
+    least = math.inf
+    work = whole
     room = min(LEAST_ROOM_BYTES, data.stored_bytes // LEAST_ROOM_SHARE)
     worst = math.inf
     if data.stored_bytes > LARGE_BYTES:
@@ -165,7 +169,8 @@ def _best_wave(data: Data, whole: Workload, spare: int, per_member: int) -> Work
         work = work._replace(limit=spare - members * per_member)
         cost = data.cost(work) / members if work.limit > room else math.inf
         if cost < min(0.9 * least, worst):
-            best, least = work, cost
+            best = work
+            least = cost
         elif best is not None:
             return best
         if members == 1:

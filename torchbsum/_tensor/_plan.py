@@ -155,10 +155,13 @@ def _cheapest(order: Axes, period: int, options: list[tuple[float, Pass]]) -> Pl
 
 def _passes(shape: tuple[int, ...], slab: int, width: int, room: int) -> Iterator[Pass]:
     """Every pass that GEMM can take from a view, each with the largest slab that fits."""
-    axes, extents = tuple(range(1, len(shape))), _extents(shape, slab)
+    axes = tuple(range(1, len(shape)))
+    extents = _extents(shape, slab)
     for start in range(len(axes)):
         for stop in range(start + 1, len(axes) + (start > 0)):
-            before, summed, after = axes[:start], axes[start:stop], axes[stop:]
+            before = axes[:start]
+            summed = axes[start:stop]
+            after = axes[stop:]
             kept = before + after
             splits: list[tuple[Axes, Axes]]
             if shape[0] > 1:  # the one batch axis of a GEMM is taken by B
@@ -197,7 +200,8 @@ def _entries(candidate: Pass, shape: tuple[int, ...], width: int) -> int:
 
 def _cost(candidate: Pass, shape: tuple[int, ...], width: int) -> float:
     summed, outer, inner, slab, _ = candidate
-    columns, depth = size(inner, slab), size(summed, slab)
+    columns = size(inner, slab)
+    depth = size(summed, slab)
     slabs = math.prod([-(-whole // part) for whole, part in zip(shape, slab, strict=True)])
     gemm = width * (1 + SHORT_ROWS / columns + SHORT_SUMS / depth) + READ
     if (cuts := _panels(candidate, width)) * slab[0] * size(outer, slab) == 1:
@@ -207,7 +211,8 @@ def _cost(candidate: Pass, shape: tuple[int, ...], width: int) -> float:
     moved = 3 * size(outer + inner, slab) + (3 * depth if len(summed) > 1 else 0)
     calls = 4 + 3 * len(summed)
     if slabs > 1:
-        moved, calls = moved + 2 * size(outer + inner, slab), calls + 12
+        moved += 2 * size(outer + inner, slab)
+        calls += 12
     per_slab = slab[0] * (TRAFFIC * width * moved + PANEL * size(outer, slab)) + CALL * calls
     branches = width * sum(size(axes, shape) for axes in (outer, inner) if len(axes) > 1)
     return math.prod(shape) * gemm + slabs * per_slab + 3 * TRAFFIC * branches * bool(outer)

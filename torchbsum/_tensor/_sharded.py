@@ -30,10 +30,15 @@ class Sharded(Data):
     """
 
     def __init__(self, shard: Dense, mode: int, lengths: Sequence[int], team: Team) -> None:
-        self.shard, self.mode, self.team = shard, mode, team
-        self.first, self.length = sum(lengths[: team.position]), lengths[team.position]
+        self.shard = shard
+        self.mode = mode
+        self.team = team
+        self.first = sum(lengths[: team.position])
+        self.length = lengths[team.position]
         self.shape = (*shard.shape[:mode], sum(lengths), *shard.shape[mode + 1 :])
-        self.tensors, self.dtype, self.device = shard.tensors, shard.dtype, shard.device
+        self.tensors = shard.tensors
+        self.dtype = shard.dtype
+        self.device = shard.device
         self.batch = shard.batch
         self.given_dtype = shard.given_dtype
         self.stored_bytes = shard.stored_bytes
@@ -45,7 +50,8 @@ class Sharded(Data):
         slabs = self.shard.stored
         has_nan = any(slabs.read(box).isnan().any() for box in slabs.scan(limit))
         anywhere, minus_limit = self.team.vote(int(has_nan), -limit)
-        slabs, self.common_limit = replace(slabs, nan_is_missing=bool(anywhere)), -minus_limit
+        slabs = replace(slabs, nan_is_missing=bool(anywhere))
+        self.common_limit = -minus_limit
         self._survey(slabs, limit)
         if self.team.vote(int(self.shard.dtype != self.dtype))[0]:  # a shard in extreme units
             self.dtype = double(self.dtype)
@@ -68,7 +74,8 @@ class Sharded(Data):
     def equations(self, factors: Factors, mode: int) -> Equations:
         rows = Factors(factors.at, self._cut(factors.values), factors.tensors)
         gram, rhs, constant = self.shard.equations(rows, mode)
-        members, length = len(factors.matrix(mode)), self.shard.shape[mode]
+        members = len(factors.matrix(mode))
+        length = self.shard.shape[mode]
         # ‖x‖² is known in double precision. Only what imputation adds to it has to travel.
         added = constant.view(-1, self.tensors) - self.shard.squared_norm
         if mode != self.mode:
@@ -92,7 +99,8 @@ class Sharded(Data):
         if mode != self.mode:
             return self.team.sum(self.shard.unfolding_gram(mode, basis))
         # Rows on different ranks have to meet, so Xᴴ · basis travels, some columns at a time.
-        shard, width = self.shard, self.shape[mode] if basis is None else basis.shape[-1]
+        shard = self.shard
+        width = self.shape[mode] if basis is None else basis.shape[-1]
         total = self.squared_norm.new_zeros(self.tensors, shard.shape[mode], width).to(self.dtype)
         for box in self.outline.stored.scan(self.common_limit, whole=mode + 1):
             own = [slice(None) if k == mode else box[k + 1] for k in shard.modes]
@@ -111,7 +119,8 @@ class Sharded(Data):
 
     def select(self, tensors: Tensor) -> Self:
         part = copy.copy(self)
-        part.tensors, part.shard = len(tensors), self.shard.select(tensors)
+        part.tensors = len(tensors)
+        part.shard = self.shard.select(tensors)
         part.squared_norm = self.squared_norm[tensors.to(self.device)]
         return part
 

@@ -141,7 +141,8 @@ class Slabs:
         return Slabs(whole, self.dtype, self.device)
 
     def select(self, tensors: Tensor) -> "Slabs":
-        first, last = int(tensors[0]), int(tensors[-1])
+        first = int(tensors[0])
+        last = int(tensors[-1])
         if last - first + 1 > len(tensors):
             return replace(self, tensors=tensors)
         part = slice(first, last + 1)

@@ -32,7 +32,9 @@ class Sparse(Complete):
     trusted_share = 1e-9  # which leaves 6 digits
 
     def __init__(self, entries: Entries, device: torch.device) -> None:
-        self.entries, self.shape, self.device = entries, entries.shape, device
+        self.entries = entries
+        self.shape = entries.shape
+        self.device = device
         self.tensors = 1
         self.given_dtype = self.dtype = working_dtype(entries.values.dtype)
         self.count = len(entries.values)
@@ -62,7 +64,8 @@ class Sparse(Complete):
         if not is_in_range(squared_norm := squares(values[None]), self.dtype) and self.count:
             self.dtype = dtype_for(squared_norm, values.abs().amax()[None], self.dtype)
         self.entries = Entries(indices, values.to(self.dtype), shape)
-        self.squared_norm, self.limit = squares(self.entries.values[None]), limit
+        self.squared_norm = squares(self.entries.values[None])
+        self.limit = limit
 
     def cost(self, work: Workload) -> float:
         if self._spare(work.limit, len(work.modes)) < COPIES_PER_PIECE * MIN_PIECE_BYTES:
@@ -70,7 +73,8 @@ class Sparse(Complete):
         return (self.count + sum(self.shape)) * (work.starts * work.rank + INDEXING)
 
     def prepare(self, work: Workload) -> None:
-        self.limit, self._columns = work.limit, None
+        self.limit = work.limit
+        self._columns = None
         for mode in work.modes:
             if mode not in self.fibres:
                 self.fibres[mode] = Fibres(self.entries, mode)
@@ -97,7 +101,8 @@ class Sparse(Complete):
         for start, stop in itertools.pairwise(
             [*torch.searchsorted(column_of, firsts).tolist(), len(column_of)]
         ):
-            rows, values = shared.indices[mode][start:stop], shared.values[start:stop, None]
+            rows = shared.indices[mode][start:stop]
+            values = shared.values[start:stop, None]
             columns = column_of[start:stop] - column_of[start]
             terms = basis.index_select(0, rows).mul_(values.conj())
             image = torch.zeros_like(terms).index_add_(0, columns, terms)
@@ -167,7 +172,8 @@ def _by_column(entries: Entries, mode: int) -> tuple[Tensor, Entries, Tensor]:
     others = [other for other in range(len(entries.shape)) if other != mode]
     entries = entries.take(entries.order(others))
     heads = entries.heads(others)
-    alone, values = heads & heads.roll(-1), entries.values
+    alone = heads & heads.roll(-1)
+    values = entries.values
     diagonal = values.new_zeros(entries.shape[mode])
     diagonal.index_add_(0, entries.indices[mode], values * values.conj() * alone)
     shared = (~alone).nonzero()[:, 0]

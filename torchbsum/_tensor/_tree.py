@@ -22,12 +22,15 @@ REUSED_BYTES = 2**20
 
 def plan_for(slabs: Slabs, modes: Sequence[int], work: Workload, width: int, room: int) -> Plan:
     """The plan for `slabs`, whose axis k + 1 is mode `modes[k]`, if `room` bytes may be kept."""
-    itemsize, limit = slabs.dtype.itemsize, work.limit
+    itemsize = slabs.dtype.itemsize
+    limit = work.limit
     view = MAX_VIEW_BYTES if slabs.converted_bytes <= MAX_VIEW_BYTES else VIEW_SLAB_BYTES
     if slabs.is_view:
-        slab, free = view, limit
+        slab = view
+        free = limit
     elif slabs.converted_bytes <= room:
-        slab, free = view, limit - slabs.converted_bytes
+        slab = view
+        free = limit - slabs.converted_bytes
     else:
         slab = copy_bytes(limit, slabs.device, width)
         free = limit - COPIES_PER_READ * slab
@@ -111,14 +114,16 @@ class Tree:
 
     def _branches(self, number: int, axis: int) -> list[Branch]:
         way = []
-        left, right = self.passes[number].outer, self.passes[number].inner
+        left = self.passes[number].outer
+        right = self.passes[number].inner
         while left or len(right) > 1:
             if not left:
                 left, right = split(right, self.shape)
             kept, summed = (left, right) if axis in left else (right, left)
             used = (self.modes[a] for a in range(1, len(self.shape)) if a not in kept)
             way.append(Branch(kept, summed, tuple(used)))
-            left, right = (), kept
+            left = ()
+            right = kept
         return way
 
     def _node(self, at: Iterate, columns: Columns, number: int, way: list[Branch]) -> Tensor:
@@ -204,9 +209,12 @@ class Tree:
 
 def _as_matrices(slab: Tensor, chosen: Pass) -> Tensor:
     """View a contiguous slab as (B or outer, summed, inner)."""
-    summed, outer, inner = chosen.summed, chosen.outer, chosen.inner
+    summed = chosen.summed
+    outer = chosen.outer
+    inner = chosen.inner
     lengths = tuple(slab.shape)
-    depth, columns = size(summed, lengths), size(inner, lengths)
+    depth = size(summed, lengths)
+    columns = size(inner, lengths)
     if inner[0] < summed[0]:
         return slab.view(-1, columns, depth).mT
     if outer and outer[0] > summed[0]:
@@ -229,6 +237,7 @@ def _gemm(matrices: Tensor, rows: Sequence[Tensor], chosen: Pass, out: Tensor | 
 def _contract(node: Tensor, kept: Axes, summed: Axes, rows: Sequence[Tensor]) -> Tensor:
     """Sum a node (B·W, ·, ·) over some of its axes, each column with its own vector."""
     vectors = khatri_rao(rows)
-    count, depth = node.shape[0], vectors.shape[-1]
+    count = node.shape[0]
+    depth = vectors.shape[-1]
     node = node.view(count, depth, -1) if summed < kept else node.view(count, -1, depth).mT
     return torch.bmm(vectors.reshape(count, 1, depth), node)

@@ -24,7 +24,9 @@ def run(options: Namespace) -> bool:
     """Returns False if Ctrl-C cut the fit short."""
     paths = _outputs.check(options)
     if options.example is None:
-        x, mask, names = read(options.file, options.key), None, None
+        x = read(options.file, options.key)
+        mask = None
+        names = None
     else:
         x, mask, names = load_example(options.example)
 
@@ -72,7 +74,8 @@ def _describe(x: Any) -> str:
 
 def _summary(fit: Fit, tol: float) -> str:
     assert fit.starts is not None
-    errors, error = fit.starts.error, float(fit.error)
+    errors = fit.starts.error
+    error = float(fit.error)
     weights = [f"{weight:.4g}" for weight in fit.weights.tolist()]
     endings = {"converged": f"converged to --tol {tol:g}", "max_iter": "stopped by --max-iter"}
     lines = {

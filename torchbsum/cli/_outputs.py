@@ -92,7 +92,8 @@ def _draw(result: Fit | Scan, names: Sequence[str] | None, file: BinaryIO, form:
         figure = Figure(figsize=(11, 3.5), layout="constrained")
         plot.rank_scan(result, axes=figure.subplots(1, 3))
     else:
-        order, rank = len(result.factors), len(result.weights)
+        order = len(result.factors)
+        rank = len(result.weights)
         height = min(max(3.5, 1.5 + 0.5 * rank), 14)
         figure = Figure(figsize=(5 + 3 * order, height), layout="constrained")
         *modes, last = figure.subplots(1, order + 1, width_ratios=[3] * order + [3.5])

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 EXAMPLES = ("indian-pines", "covid19", "kinetic", "il2")
 # Looser than the library's: the last digits of a fit can take ten times as long as the first. A
 # scan goes further, since starts that stop early disagree for that reason alone.
-FIT_TOL, SCAN_TOL = 1e-4, 1e-6
+FIT_TOL = 1e-4
+SCAN_TOL = 1e-6
 USAGE = """examples:
   torchbsum cp --example indian-pines --rank 10 --starts 32 --output fit.npz --plot fit.png
   torchbsum cp data.mat --key X --rank 1:10 --non-negative --plot scan.png"""

@@ -21,7 +21,8 @@ PICKLED = "holds pickled Python objects, which are never loaded; save a plain ar
 
 def read(file: str, key: str | None) -> Any:
     """Any failure is a ValueError, an OSError or an ImportError that names the file."""
-    path, name = Path(file).expanduser(), repr(file)
+    path = Path(file).expanduser()
+    name = repr(file)
     try:
         with open(path, "rb") as stream:
             first = stream.read(1)

@@ -62,7 +62,8 @@ def _encoding(head: bytes) -> str:
 
 def _pieces(text: io.TextIOWrapper) -> Iterator[list[np.ndarray]]:
     """The columns of one chunk of lines after another: indices from 0, then values."""
-    number, model = 1, None
+    number = 1
+    model = None
     while lines := text.readlines(CHUNK_CHARACTERS):
         if model is None:
             widths = ((k, len(_fields(line))) for k, line in enumerate(lines, number))
@@ -107,7 +108,8 @@ def _table(lines: list[str], model: _Model) -> np.ndarray:
         ) from None
     if not len(table):
         return np.empty((0, model.width))
-    indices, width = table[:, :-1], table.shape[1]
+    indices = table[:, :-1]
+    width = table.shape[1]
     if width != model.width:
         raise Refusal(f"has {width} fields, but line {model.number} has {model.width}")
     if width < 3:

@@ -52,7 +52,8 @@ class Module(torch.nn.Module):
         """Blocks of one slot each, as parameter groups."""
         groups = []
         for block in blocks:
-            (slot,), (prox,) = block.slots, block.proxes
+            (slot,) = block.slots
+            (prox,) = block.proxes
             surrogate = ModelSurrogate(self, self._holder, self._variables, slot, block.bound)
             group = {"params": [self._variables()[slot]], "surrogate": surrogate}
             groups.append(group if prox is None else group | {"prox": prox})

@@ -128,7 +128,8 @@ class BlockOptimizer(torch.optim.Optimizer):
         super().load_state_dict(state_dict)
         for group, attached in zip(self.param_groups, code, strict=True):
             group.update(attached)
-        self._stepper.steps, self._stepper.seed = ours["steps"], ours["seed"]
+        self._stepper.steps = ours["steps"]
+        self._stepper.seed = ours["seed"]
         self._stepper.memory = {
             key: value.to(first.device) for key, value in ours["memory"].items()
         }

@@ -75,7 +75,9 @@ def _sharded(x: DTensor, team: Team, options: Mapping[str, Any], seed: Any) -> F
 
 
 def _open_shards(x: DTensor, team: Team, options: Mapping[str, Any]) -> Sharded:
-    shape, (placement,), local = tuple(x.shape), x.placements, _local(x)
+    shape = tuple(x.shape)
+    (placement,) = x.placements
+    local = _local(x)
     batch_dims = check_shape(shape, options["batch_dims"])
     if type(placement) is not Shard or placement.dim % x.ndim < batch_dims:
         raise ValueError(

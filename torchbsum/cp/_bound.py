@@ -115,7 +115,8 @@ class FactorBound(Bound):
 
     def _may_orthogonalize(self) -> bool:
         """Not the last factor of the sweep, whose solve restores the fit."""
-        preset, modes = self.problem.preset, self.problem.modes
+        preset = self.problem.preset
+        modes = self.problem.modes
         damped = preset.relative and preset.lambda1 > 0
         return damped and not modes.proxes and self.mode != modes.free[-1]
 

@@ -61,7 +61,8 @@ def cancellation(fit: Fit) -> Tensor:
     wide = [f.to(double(f.dtype)) for f in fit.factors]
     weights = fit.weights.double()
     gram = math.prod((f.mH @ f for f in wide), start=weights.unsqueeze(-1) * weights.unsqueeze(-2))
-    parts, whole = gram.diagonal(dim1=-2, dim2=-1).real.sum(-1), gram.real.sum((-2, -1))
+    parts = gram.diagonal(dim1=-2, dim2=-1).real.sum(-1)
+    whole = gram.real.sum((-2, -1))
     return (parts / whole.clamp(min=0)).nan_to_num(1.0).sqrt()
 
 

@@ -14,16 +14,19 @@ def normal_form(raw: Sequence[Tensor], modes: Modes) -> tuple[Tensor, list[Tenso
 
     Nothing is done that would alter a fixed factor, break a constraint or change a penalty.
     """
-    factors, batch_dims = list(raw), raw[0].ndim - 2
+    factors = list(raw)
+    batch_dims = raw[0].ndim - 2
     wide = torch.promote_types(raw[0].dtype, torch.float64)
     norms = [torch.linalg.vector_norm(f, dim=-2, keepdim=True, dtype=wide) for f in factors]
     weights = torch.ones_like(norms[0])
     for mode in modes.scalable:
-        norm, rows = norms[mode], factors[mode].shape[-2]
+        norm = norms[mode]
+        rows = factors[mode].shape[-2]
         unit = torch.where(norm > 0, factors[mode] / norm, rows**-0.5).to(raw[0].dtype)
         if mode in modes.proxes:  # the filler of a zero column may have the wrong sign
             unit = modes.proxes[mode].prox(unit, 0.0, batch_dims)
-        factors[mode], weights = unit, weights * norm
+        factors[mode] = unit
+        weights = weights * norm
 
     # Each column's largest entry becomes positive, and the last mode that can takes the signs.
     unconstrained = [mode for mode in modes.free if mode not in modes.proxes]

@@ -27,7 +27,8 @@ def curvature(gram: Tensor) -> Tensor:
 
 def gain(system: Equations, old: Tensor, new: Tensor) -> Tensor:
     """How far the quadratic falls from `old` to `new` (both (M, I, R)), without cancellation."""
-    y, x = system.lay_out(old), system.lay_out(new)
+    y = system.lay_out(old)
+    x = system.lay_out(new)
     slope = torch.baddbmm(system.rhs, system.gram, x + y, beta=2, alpha=-1)
     return real_product(x - y, slope).reshape(len(old), -1).sum(1)
 
@@ -76,7 +77,8 @@ def splitting(
     if not (scale_free or by_column):
         return _admm(system, old, prox, steps, tol)
     gram, rhs, constant = system
-    members, rank = len(old), old.shape[-1]
+    members = len(old)
+    rank = old.shape[-1]
     d = curvature(gram).reshape(members, -1, rank).mean(1, keepdim=True).sqrt()
     each = d.repeat_interleave(len(gram) // members, 0)
     scaled = Equations(gram / each / each.mT, rhs / each.mT, constant)
@@ -87,7 +89,9 @@ class _Rescaled(Prox):
     """g(A·D⁻¹) for factors (M, I, R) and d (M, 1, R), where g is a sum over the columns."""
 
     def __init__(self, inner: Prox, d: Tensor) -> None:
-        self.inner, self.d, self.curvature = inner, d, d[:, 0].square()
+        self.inner = inner
+        self.d = d
+        self.curvature = d[:, 0].square()
 
     def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
         return self.inner.value(x / self.d, 1)
@@ -104,7 +108,8 @@ def _admm(system: Equations, old: Tensor, prox: Any, steps: int, tol: float) -> 
     only where it is better, and a proximal gradient step follows, which always descends.
     """
     gram, rhs, _ = system
-    members, rank = len(old), old.shape[-1]
+    members = len(old)
+    rank = old.shape[-1]
 
     def apply(matrices: Tensor, x: Tensor, offset: Tensor, alpha: int = 1) -> Tensor:
         product = torch.baddbmm(offset, matrices, system.lay_out(x), alpha=alpha)
@@ -118,8 +123,10 @@ def _admm(system: Equations, old: Tensor, prox: Any, steps: int, tol: float) -> 
     offset = torch.bmm(inverse, rhs / shift)
 
     # At a solution the dual variable is the scaled gradient, so that is where it starts.
-    shifted, step = old + apply(gram, old, rhs, -1) / rho.view(-1, 1, 1), 0.5 / rho
-    z, small = prox.prox(shifted, step, 1), tol * float(old.norm()) if tol else 0.0
+    shifted = old + apply(gram, old, rhs, -1) / rho.view(-1, 1, 1)
+    step = 0.5 / rho
+    z = prox.prox(shifted, step, 1)
+    small = tol * float(old.norm()) if tol else 0.0
     for _ in range(steps - 1):
         move = apply(inverse, 2 * z - shifted, offset) - z
         shifted = shifted + move

@@ -39,7 +39,8 @@ class Init(NamedTuple):
 
 
 def parse_init(init: Any, n_starts: Any, data: Data, rank: int, modes: Modes) -> Init:
-    n_starts, order = _arguments.integer("n_starts", n_starts, 1), len(data.shape)
+    n_starts = _arguments.integer("n_starts", n_starts, 1)
+    order = len(data.shape)
     given: list[Tensor | None] = [None] * order
     if isinstance(init, str):
         _arguments.choice("init", init, ("random", "svd"))
@@ -76,7 +77,8 @@ def _unpack(init: Any, order: int) -> tuple[Any, Sequence[Any]]:
     if len(parts) == 2 and isinstance(parts[1], list | tuple | torch.nn.ParameterList):
         inner = list(parts[1])
         if any(part is None or as_tensor("init", part).ndim >= 2 for part in inner):
-            weights, parts = parts[0], inner
+            weights = parts[0]
+            parts = inner
     if len(parts) != order:
         raise ValueError(f"init has {len(parts)} factors for {order} modes; it must be {forms}")
     return weights, parts

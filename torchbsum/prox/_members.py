@@ -48,7 +48,8 @@ class Vectors:
                 f"(x has shape {tuple(x.shape)} and batch_dims={batch_dims}): dim counts the axes "
                 "after the batch axes, and None takes the whole member"
             )
-        self._x, self._batch_dims = x, batch_dims
+        self._x = x
+        self._batch_dims = batch_dims
         self._axis = None if dim is None else batch_dims + dim % axes
         self.entries = self.arrange(widened(x))
 

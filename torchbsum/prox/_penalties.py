@@ -52,18 +52,21 @@ class ElasticNet(Prox):
     """Σ l1·|x| + l2·|x|². Both weights broadcast against x."""
 
     def __init__(self, l1: Values, l2: Values) -> None:
-        self.l1, self.l2 = non_negative("l1", l1), non_negative("l2", l2)
+        self.l1 = non_negative("l1", l1)
+        self.l2 = non_negative("l2", l2)
         self._elementwise = isinstance(self.l1, float) and isinstance(self.l2, float)
 
     def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
         x = point(self, x, batch_dims)
-        l1, l2 = fitted("l1", self.l1, x, x.shape), fitted("l2", self.l2, x, x.shape)
+        l1 = fitted("l1", self.l1, x, x.shape)
+        l2 = fitted("l2", self.l2, x, x.shape)
         size = x.abs()
         return sum_members((l1 + l2 * size) * size, batch_dims)
 
     def prox(self, x: Tensor, step: float | Tensor, batch_dims: int = 0) -> Tensor:
         x = point(self, x, batch_dims)
-        l1, l2 = fitted("l1", self.l1, x, x.shape), fitted("l2", self.l2, x, x.shape)
+        l1 = fitted("l1", self.l1, x, x.shape)
+        l2 = fitted("l2", self.l2, x, x.shape)
         step = steps(step, x, batch_dims)
         return _soft_threshold(x, step * l1) / (1 + step * l2 * 2)
 
@@ -81,7 +84,8 @@ class GroupLasso(Prox):
     def __init__(
         self, weight: Values, *, dim: int | None = -1, groups: Tensor | ArrayLike | None = None
     ) -> None:
-        self.weight, self.dim = non_negative("weight", weight), axis_or_none(dim)
+        self.weight = non_negative("weight", weight)
+        self.dim = axis_or_none(dim)
         self.groups: Tensor | None = None
         self._count = 1
         if groups is not None:
@@ -94,7 +98,8 @@ class GroupLasso(Prox):
             if dim is None:
                 raise ValueError("groups labels the positions along one axis: give dim, not None")
             distinct, ranks = np.unique(labels, return_inverse=True)
-            self.groups, self._count = torch.as_tensor(ranks, dtype=torch.int64), len(distinct)
+            self.groups = torch.as_tensor(ranks, dtype=torch.int64)
+            self._count = len(distinct)
 
     def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
         x = point(self, x, batch_dims)
@@ -106,7 +111,8 @@ class GroupLasso(Prox):
     def prox(self, x: Tensor, step: float | Tensor, batch_dims: int = 0) -> Tensor:
         x = point(self, x, batch_dims)
         vectors = Vectors(x, self.dim, batch_dims)
-        v, labels = vectors.entries, self._labels(vectors.entries)
+        v = vectors.entries
+        labels = self._labels(vectors.entries)
         weight = vectors.parameter("weight", self.weight, self._count)
         threshold = vectors.arrange(steps(step, x, batch_dims)) * weight
         scale, length = split_norm(v, labels, self._count)

@@ -34,8 +34,10 @@ class Box(Prox):
     """The set lower ≤ x ≤ upper. The bounds broadcast against x, and either may be infinite."""
 
     def __init__(self, lower: Values, upper: Values) -> None:
-        self.lower, self.upper = real("lower", lower), real("upper", upper)
-        low, high = on_host(self.lower), on_host(self.upper)
+        self.lower = real("lower", lower)
+        self.upper = real("upper", upper)
+        low = on_host(self.lower)
+        high = on_host(self.upper)
         try:
             bounds = np.stack(np.broadcast_arrays(low, high))
         except ValueError:
@@ -68,12 +70,14 @@ class Simplex(Prox):
     _by_column = alike_in_each_column
 
     def __init__(self, total: Values = 1.0, *, dim: int | None = -1) -> None:
-        self.total, self.dim = non_negative("total", total), axis_or_none(dim)
+        self.total = non_negative("total", total)
+        self.dim = axis_or_none(dim)
 
     def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
         x = point(self, x, batch_dims, ordered=True)
         vectors = Vectors(x, self.dim, batch_dims)
-        v, total = vectors.entries, vectors.parameter("total", self.total)
+        v = vectors.entries
+        total = vectors.parameter("total", self.total)
         adds_up = (v.sum(-1, keepdim=True) - total).abs() <= slack(total, x)
         return indicator(adds_up & (v >= 0), x, batch_dims)
 
@@ -89,7 +93,8 @@ class _Ball(Prox):
     _by_column = alike_in_each_column
 
     def __init__(self, radius: Values = 1.0, *, dim: int | None = None) -> None:
-        self.radius, self.dim = non_negative("radius", radius), axis_or_none(dim)
+        self.radius = non_negative("radius", radius)
+        self.dim = axis_or_none(dim)
 
     @abstractmethod
     def _norm(self, v: Tensor) -> Tensor:

@@ -34,7 +34,8 @@ class CCCP(Surrogate):
         if not callable(concave):
             raise TypeError(f"concave must be a function, got {concave!r}")
         _arguments.function("argmin", argmin)
-        self._concave, self._closed_form = concave, argmin
+        self._concave = concave
+        self._closed_form = argmin
 
     def __bound__(self, block: UserBlock) -> Bound:
         return _Linearised(block, self._concave, self._closed_form)

@@ -44,7 +44,9 @@ class EM(Surrogate):
         _arguments.function("expected_loss", expected_loss)
         if m_step is None and expected_loss is None:
             raise ValueError("EM needs m_step, expected_loss or both")
-        self._e_step, self._m_step, self._expected_loss = e_step, m_step, expected_loss
+        self._e_step = e_step
+        self._m_step = m_step
+        self._expected_loss = expected_loss
 
     def __bound__(self, block: UserBlock) -> Bound:
         posterior = block.call(self._e_step, block.lend(), grad=False)

@@ -66,7 +66,8 @@ class _SecondOrder(UserBound):
         self._elsewhere = self._curvatures.mean(-1, keepdim=True)
 
     def _convexify(self, moduli: Tensor, eps: float) -> Tensor:
-        largest, slope = moduli.amax(-1, keepdim=True), norm(self._gradient)
+        largest = moduli.amax(-1, keepdim=True)
+        slope = norm(self._gradient)
         moduli = moduli.where(moduli > ROUNDINGS * eps * largest, eps**0.5 * largest)
         length = torch.fmax(norm(self._y), self._loss.abs() / slope)
         # Only the slope along an axis can carry a step too far that way, unless all is linear.

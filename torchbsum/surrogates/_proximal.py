@@ -38,7 +38,8 @@ class Proximal(Surrogate):
         argmin: Callable[[Any, Tensor], Any] | None = None,
     ) -> None:
         _arguments.function("argmin", argmin)
-        self._weights, self._closed_form = Coefficient("weight", weight), argmin
+        self._weights = Coefficient("weight", weight)
+        self._closed_form = argmin
 
     def __bound__(self, block: UserBlock) -> Bound:
         return _Tied(block, self._weights.at(block, block.update.at.step), self._closed_form)

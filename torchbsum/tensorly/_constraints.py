@@ -51,5 +51,6 @@ def constraints_of(given: Given, **keywords: Any) -> dict[int, Prox]:
             if ordered:
                 given.must_be_real(name)
             value = int(value) if value is True else value  # as in simplex=True
-            proxes[mode], names[mode] = build(check(name, value)), name
+            proxes[mode] = build(check(name, value))
+            names[mode] = name
     return proxes

@@ -25,7 +25,8 @@ class Given:
     def __init__(self, tensor: Any, mask: Any, device: Any) -> None:
         if is_sparse(tensor):
             raise TypeError("tensor must be dense; pass a sparse one to torchbsum.cp.decompose")
-        self.tensor, self.mask = tensor, mask
+        self.tensor = tensor
+        self.mask = mask
         self._stored = as_tensor("tensor", tensor)
         self.shape = tuple(self._stored.shape)
         if len(self.shape) < 2 or 0 in self.shape:
@@ -75,7 +76,8 @@ class Given:
             weights = torch.stack(norms).prod(0)
         # The constructor would measure the arrays with the active backend, which may be another.
         result = CPTensor.__new__(CPTensor)
-        result.shape, result.rank = self.shape, len(weights)
+        result.shape = self.shape
+        result.rank = len(weights)
         result.weights = self.array(weights.to(factors[0].dtype))
         result.factors = [self.array(factor) for factor in factors]
         return result

@@ -52,7 +52,8 @@ def _last_blocks(x: Tensor) -> tuple[Tensor, Tensor]:
     n = x.shape[-1]
     sums = torch.nn.functional.pad(x.cumsum(-1, dtype=torch.float64), (1, 0))
     index = torch.arange(n + 1, device=x.device)
-    height, pieces = max(1, TABLE_ENTRIES // x.numel()), []
+    height = max(1, TABLE_ENTRIES // x.numel())
+    pieces = []
     for first in range(0, n, height):
         last = min(first + height, n)
         length = index[first + 1 : last + 1, None] - index[:last]
@@ -77,5 +78,6 @@ def _explained(level: Tensor, start: Tensor) -> Tensor:
     length = torch.arange(1, n + 1, device=level.device) - start
     total, before = (torch.nn.functional.pad(t, (1, 0)) for t in (length * level.square(), start))
     for _ in range((n - 1).bit_length()):
-        total, before = total + total.gather(-1, before), before.gather(-1, before)
+        total = total + total.gather(-1, before)
+        before = before.gather(-1, before)
     return total

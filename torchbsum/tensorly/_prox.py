@@ -44,7 +44,8 @@ class Smoothness(Prox):
     def prox(self, x: Tensor, step: float | Tensor, batch_dims: int = 0) -> Tensor:
         if not isinstance(step, Tensor) and step == 0:
             return x
-        rows, edge = x.shape[-2], torch.zeros_like(x[..., :1, :])
+        rows = x.shape[-2]
+        edge = torch.zeros_like(x[..., :1, :])
         odd = torch.cat([edge, x, edge, -x.flip(-2)], -2)
         k = torch.arange(2 * rows + 2, dtype=x.dtype.to_real(), device=x.device)[:, None]
         eigenvalues = (k * (math.pi / (2 * rows + 2))).sin().square() * 4

@@ -59,7 +59,8 @@ class Reporter(Observer):
     def after_step(self, run: Run) -> None:
         if not self.verbose and self.tell is None:
             return
-        ledger, errors = run.ledger, self._errors
+        ledger = run.ledger
+        errors = self._errors
         best = int(best_start(torch.from_numpy(ledger.objective)))
         errors.append(float(ledger.figure[best]))
         if self.verbose:

@@ -33,10 +33,12 @@ def nulling(network: Network, filters: Tensor, *, other_cells: bool) -> tuple[Te
     They avoid the other users of their own cell, and on request those of the other cells. A user
     can separate its own streams, so its beams are made orthogonal: block diagonalisation.
     """
-    layout, rows = network.layout, network.seen_through(filters)
+    layout = network.layout
+    rows = network.seen_through(filters)
     targets = layout.block_diagonal(layout.used.to(rows.dtype).diag_embed())
     if not other_cells:
-        rows, targets = targets.mH @ rows, targets.mH @ targets
+        rows = targets.mH @ rows
+        targets = targets.mH @ targets
     inverse = Ridge(rows, targets)
     streams = layout.cell_total(layout.used.sum(-1, dtype=network.power.dtype)).clamp(min=1)
     exact, regularised = (

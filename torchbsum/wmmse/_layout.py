@@ -43,7 +43,9 @@ class Layout(torch.nn.Module):
         device: torch.device,
     ) -> None:
         super().__init__()
-        users, seats, most = len(serving), max(Counter(serving).values()), max(streams)
+        users = len(serving)
+        seats = max(Counter(serving).values())
+        most = max(streams)
         self.streams = most
         self.with_tx = partial(Layout, serving, streams, cells=cells, rx=rx, device=device)
         """Makes the same layout for another number of transmit antennas."""
@@ -51,10 +53,12 @@ class Layout(torch.nn.Module):
         loads: Counter[int] = Counter()
         for number, count in zip(serving, streams, strict=True):
             loads[number] += count
-        self.total_streams, self.least_streams = loads.total(), min(loads.values())
-        """In the network, and in the emptiest cell that has users."""
+        self.total_streams = loads.total()
+        self.least_streams = min(loads.values())
+        """In the emptiest cell that has users."""
 
-        user, cell = _positions(users, device=device), torch.tensor(serving, device=device)
+        user = _positions(users, device=device)
+        cell = torch.tensor(serving, device=device)
         members = cell == _positions(cells, 1, device=device)
         seat = (members * (members.cumsum(-1) - 1)).sum(0)
         occupant = user.new_zeros(cells, seats).index_put((cell, seat), user)
@@ -87,7 +91,8 @@ class Layout(torch.nn.Module):
 
     def block_diagonal(self, blocks: Tensor) -> Tensor:
         """(..., U, D, D) to (..., C, U·D, K·D): a user's block, in its rows and its seat."""
-        batch, shape = blocks.shape[:-3], torch.Size(self._block_shape)
+        batch = blocks.shape[:-3]
+        shape = torch.Size(self._block_shape)
         zeros = blocks.new_zeros(*batch, shape.numel())
         return zeros.index_copy_(-1, self._blocks, blocks.flatten(-3)).unflatten(-1, shape)
 

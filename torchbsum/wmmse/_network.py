@@ -16,7 +16,8 @@ from ._matrices import cholesky, energy, log2det, product, solve
 
 # The precoder update has a condition number near the signal-to-noise ratio times the spread of
 # the path losses, which is beyond single precision in ordinary networks.
-COMPLEX, REAL = torch.complex128, torch.float64
+COMPLEX = torch.complex128
+REAL = torch.float64
 # A covariance's diagonal is raised by this factor, a few eps, so that it stays invertible where
 # the noise is lost in rounding. The error of a receiver changes only to second order.
 LOADING = 1 + 1e-15

@@ -27,7 +27,8 @@ class Ridge:
             self.masses = energy(self.coordinates, -1)
         else:
             self.values, vectors = spectrum(a @ adjoint)
-            self.basis, self.coordinates = product(adjoint, vectors), product(vectors.mH, b)
+            self.basis = product(adjoint, vectors)
+            self.coordinates = product(vectors.mH, b)
             # The columns' squared norms are the values, but more accurate where these are small.
             self.masses = energy(self.coordinates, -1) * energy(self.basis, -2)
 
@@ -45,8 +46,10 @@ class Ridge:
         """
         # The terms go on the first axis, where sums over a few of them are far quicker.
         values, masses = (x.movedim(-1, 0).contiguous() for x in (self.values, self.masses))
-        null, largest = values == 0, values[0]
-        values, masses = torch.where(null, largest, values), masses.masked_fill(null, 0) / budget
+        null = values == 0
+        largest = values[0]
+        values = torch.where(null, largest, values)
+        masses = masses.masked_fill(null, 0) / budget
         above = masses.sum(0).sqrt()
         below = (above - largest).clamp(min=0)
         if len(values) == 1:
@@ -54,14 +57,17 @@ class Ridge:
 
         # The unknown is the smallest denominator, μ + the least value.
         least = values.amin(0)
-        gaps, shift, width = values - least, below + least, (above + least) / (below + least)
+        gaps = values - least
+        shift = below + least
+        width = (above + least) / (below + least)
         for _ in range(BISECTIONS):
             trial = shift * width.sqrt_()
             shift = torch.where((masses / (gaps + trial).square_()).sum(0) > 1, trial, shift)
         for _ in range(NEWTON_STEPS):
             shifted = gaps + shift
             terms = masses / shifted.square()
-            load, slope = terms.sum(0), (terms / shifted).sum(0)
+            load = terms.sum(0)
+            slope = (terms / shifted).sum(0)
             # With power to spare the step is negative, or 0 / 0, and is not taken.
             shift = shift.fmax(shift.addcdiv(load * load.sqrt() - load, slope))
         return shift - least

@@ -24,9 +24,11 @@ def best_closed_form(network: Network) -> Tensor:
     At a high signal-to-noise ratio WMMSE hardly moves the nulls or the powers that it starts with.
     Zero-forcing is tried only where it exists: elsewhere it is a worse start than it looks.
     """
-    layout, matched = network.layout, _beams.matched(network)
+    layout = network.layout
+    matched = _beams.matched(network)
     filters = _beams.listening(network, matched)
-    plain, filled = [matched], [matched]
+    plain = [matched]
+    filled = [matched]
     if layout.least_streams <= network.tx:
         plain += _beams.nulling(network, filters, other_cells=False)
     if layout.total_streams <= network.tx:
@@ -48,7 +50,8 @@ def random(network: Network, generator: np.random.Generator, count: int) -> Tens
     Cells spend a random part of their budgets, or the starts of scalar links would all be alike.
     Every problem of a batch gets the same draws, and so the starts that it would get alone.
     """
-    layout, device = network.layout, network.power.device
+    layout = network.layout
+    device = network.power.device
     shape = (network.users, network.rx, layout.streams, 2)
     draws = [
         (generator.standard_normal(shape), generator.random(network.cells)) for _ in range(count)

@@ -23,7 +23,8 @@ SEARCH_ITERATIONS = 50
 def bound(probe: Probe, *, above: bool, tight: bool) -> Iterator[str]:
     """B1 to B3. The last two are tested on changes from y, so that no fault hides another."""
     update = probe.update
-    loss, value = update.loss(update.y).double(), probe.bound.value(update.y).detach().double()
+    loss = update.loss(update.y).double()
+    value = probe.bound.value(update.y).detach().double()
     yield from _report(
         ~value.isfinite(), "B1 (tightness): u(y, y) is {:.3g} where f(y) is {:.6g}", value, loss
     )
@@ -42,7 +43,9 @@ def bound(probe: Probe, *, above: bool, tight: bool) -> Iterator[str]:
     directions = [gradient, probe.weakest_direction(gradient)] if above else [gradient]
     traces = [_trace(probe, ray, gradient) for ray in probe.rays(update.y, directions)]
     rise, gap, distance, expected, fine = (torch.stack(t, 1) for t in zip(*traces, strict=True))
-    rise, gap, reach = rise - loss, gap - (value - loss), probe.reach[:, None]
+    rise = rise - loss
+    gap = gap - (value - loss)
+    reach = probe.reach[:, None]
     # The rounding of the largest curvature is felt in every direction, and grows with distance.
     far = reach / probe.length
     curvature = rise.abs().nan_to_num(0).amax(1, keepdim=True) / far**2
@@ -60,7 +63,8 @@ def bound(probe: Probe, *, above: bool, tight: bool) -> Iterator[str]:
 
     # Difference quotients see a kink at y, which autograd misses. But a kink close by looks the
     # same: that of an entry near 0, or one in a loss that a smooth model only approximates.
-    quotients, error = gap / reach, error / reach
+    quotients = gap / reach
+    error = error / reach
     plain = _limit(quotients, error, fine & (expected.isnan() | above))
     # Without their first-order error they show smaller slopes, if autograd bears those out.
     refined = (RATIO * quotients[1:] - quotients[:-1]) / (RATIO - 1)
@@ -96,7 +100,8 @@ def usable(probe: Probe, x: Values) -> Iterator[str]:
 
 def minimises(probe: Probe, x: Values, *, exactly: bool) -> Iterator[str]:
     """No feasible point is lower than x, or, if not `exactly`, at least y is not."""
-    update, objective = probe.update, _penalised(probe, probe.bound.value)
+    update = probe.update
+    objective = _penalised(probe, probe.bound.value)
     rivals = [probe.measure(objective, [update.y])]
     if exactly:
         rivals += [probe.measure(objective, ray[::2]) for ray in probe.rays(x, [])]
@@ -104,7 +109,8 @@ def minimises(probe: Probe, x: Values, *, exactly: bool) -> Iterator[str]:
             problem = Subproblem(update, probe.bound.value_and_gradient, x)
             end = (accelerated if update.has_prox else lbfgs)(problem, SEARCH_ITERATIONS)
             rivals.append(probe.measure(objective, [probe.flat.values(end.x)]))
-    level, objectives = objective(x).detach().double(), torch.cat(rivals)
+    level = objective(x).detach().double()
+    objectives = torch.cat(rivals)
     lowest = objectives.nan_to_num(torch.inf).amin(0)
     error = probe.noise(objective, x) + probe.tol * (level.abs() + objectives[0].abs())
     error = error + SHORTFALL.get(probe.flat.dtype, 0.1) * (objectives[0] - lowest)
@@ -118,7 +124,8 @@ def minimises(probe: Probe, x: Values, *, exactly: bool) -> Iterator[str]:
 
 def descends(probe: Probe, x: Values, *, at_once: bool) -> Iterator[str]:
     """All that can be asked without u: the objective falls at x, or at least on the way there."""
-    update, objective = probe.update, _penalised(probe, probe.update.loss)
+    update = probe.update
+    objective = _penalised(probe, probe.update.loss)
     start = objective(update.y).double()
     error = probe.noise(objective, update.y) + 2 * probe.tol * start.abs()
     if at_once:

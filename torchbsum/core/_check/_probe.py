@@ -14,9 +14,12 @@ from .._protocol import Bound
 
 # Each point of a ray is this many times nearer than the last. The first is that many lengths out,
 # or up to this many points further, since entries near 0 say little of the problem's scale.
-RATIO, FURTHER = 3.0, 5
+RATIO = 3.0
+FURTHER = 5
 # A long sum errs by several roundings, and a measured noise is the largest of only a few draws.
-ROUNDINGS, NOISE_DRAWS, NOISE_MARGIN = 32, 4, 8
+ROUNDINGS = 32
+NOISE_DRAWS = 4
+NOISE_MARGIN = 8
 KRYLOV_RANK = 30
 # What users' code raises at a point outside its domain, or when it cannot be differentiated.
 REFUSALS = (ArithmeticError, RuntimeError, ValueError)
@@ -62,7 +65,8 @@ class Probe:
 
         A formula that cancels errs by far more than the size of its result suggests.
         """
-        x, (level,) = self.flat.vector(centre), self.measure(function, [centre])
+        x = self.flat.vector(centre)
+        (level,) = self.measure(function, [centre])
         spread = self.eps ** (2 / 3) * (x.abs() + self.eps ** (1 / 6) * self.length[..., None])
         noise = torch.zeros_like(level)
         for _ in range(NOISE_DRAWS):
@@ -73,7 +77,8 @@ class Probe:
 
     def ray(self, centre: Values, direction: Tensor) -> list[Values]:
         """The feasible points nearest to those at each `reach` from the centre."""
-        x, direction = self.flat.vector(centre), unit(direction.nan_to_num(0, 0, 0))
+        x = self.flat.vector(centre)
+        direction = unit(direction.nan_to_num(0, 0, 0))
         return [self.feasible(x + reach[..., None] * direction) for reach in self.reach]
 
     def rays(self, centre: Values, directions: list[Tensor]) -> Iterator[list[Values]]:

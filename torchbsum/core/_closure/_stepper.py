@@ -72,7 +72,8 @@ class Stepper:
         except BaseException:
             problem.parameters.load(at.values)
             raise
-        self.steps, self.memory = taken.at.step, taken.memory
+        self.steps = taken.at.step
+        self.memory = taken.memory
         if self.driven is not None:
             self.driven = self.driven._replace(at=taken.at)
             self.taken = taken

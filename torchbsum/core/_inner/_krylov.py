@@ -22,7 +22,8 @@ def explore(
     basis, products = start.new_zeros(2, *batch, max_rank, n)
     v = start
     for k in range(max_rank):
-        v, earlier = unit(v), basis[..., :k, :]
+        v = unit(v)
+        earlier = basis[..., :k, :]
         for _ in range(2):  # once is not enough in floating point
             v = v - apply(earlier.mT, apply(earlier, v))
         basis[..., k, :] = unit(v).where(norm(v)[..., None] > BREAKDOWN, 0)

@@ -9,7 +9,8 @@ from ._subproblem import Convergence, Sample, Subproblem
 MAX_ITERATIONS = 2000
 MAX_TRIALS = 60
 # A memory as long as the block is what tames ill-conditioning. It is cut to 4 MB a member.
-LEAST_PAIRS, PAIR_ENTRIES = 10, 2**18
+LEAST_PAIRS = 10
+PAIR_ENTRIES = 2**18
 SUFFICIENT_DECREASE = 1e-4
 # Wolfe's c₂, as for conjugate gradients: nearly exact searches end a quadratic in n iterations.
 FLATNESS = 0.1
@@ -18,8 +19,10 @@ MAX_FACTOR = 1e3
 
 
 def lbfgs(problem: Subproblem, max_iterations: int = MAX_ITERATIONS) -> Sample:
-    at, running = problem.start, problem.running
-    inverse, progress = InverseHessian(at.x, problem.first_step()), Convergence(problem)
+    at = problem.start
+    running = problem.running
+    inverse = InverseHessian(at.x, problem.first_step())
+    progress = Convergence(problem)
     progress.goes_on(at.x, at.x, at.value, norm(at.gradient))
     for _ in range(max_iterations):
         new = _line_search(problem, at, -inverse.times(at.gradient), running)
@@ -56,10 +59,12 @@ class InverseHessian:
 
     def update(self, s: Tensor, y: Tensor, g: Tensor) -> None:
         """Add the move s from gradient g to g + y. Without positive curvature, add a blank."""
-        curvature, size = dot(s, y), norm(y)
+        curvature = dot(s, y)
+        size = norm(y)
         convex = curvature > 0
         self.scale = torch.where(convex, curvature / size / size, norm(s) / norm(g))
-        s, y = s.where(convex[..., None], 0), y.where(convex[..., None], 0)
+        s = s.where(convex[..., None], 0)
+        y = y.where(convex[..., None], 0)
         drop = int(self.s.shape[-2] == self.capacity)
         self.s = torch.cat([self.s[..., drop:, :], s[..., None, :]], -2)
         self.y = torch.cat([self.y[..., drop:, :], y[..., None, :]], -2)
@@ -75,12 +80,11 @@ def _line_search(problem: Subproblem, at: Sample, direction: Tensor, running: Te
     values have drowned in rounding. A point outside the domain counts as too far.
     """
     first = dot(at.gradient, direction)
-    searching, best = running & (first < 0), at
-    t, low, high = (
-        torch.ones_like(first),
-        torch.zeros_like(first),
-        torch.full_like(first, torch.inf),
-    )
+    searching = running & (first < 0)
+    best = at
+    t = torch.ones_like(first)
+    low = torch.zeros_like(first)
+    high = torch.full_like(first, torch.inf)
     low_slope = high_slope = first
     ceiling = at.value + problem.noise(at.value)
     for _ in range(MAX_TRIALS):
@@ -89,11 +93,14 @@ def _line_search(problem: Subproblem, at: Sample, direction: Tensor, running: Te
         trial = problem.sample(problem.flat.values(at.x + t[..., None] * direction), searching)
         slope = dot(trial.gradient, direction)
         lower = trial.value <= ceiling + SUFFICIENT_DECREASE * t * first
-        found, short = lower & (slope.abs() <= -FLATNESS * first), lower & (slope < 0)
+        found = lower & (slope.abs() <= -FLATNESS * first)
+        short = lower & (slope < 0)
         stuck = (trial.x == best.x).all(-1) & high.isfinite()
         best = trial.where(found | short, best)
-        low, low_slope = t.where(short, low), slope.where(short, low_slope)
-        high, high_slope = high.where(short, t), high_slope.where(short, slope)
+        low = t.where(short, low)
+        low_slope = slope.where(short, low_slope)
+        high = high.where(short, t)
+        high_slope = high_slope.where(short, slope)
         searching = searching & ~found & ~stuck & (low < (1 - 1 / MAX_FACTOR) * high)
 
         further = (first / (first - slope)).where(slope > first, MAX_FACTOR).clamp(max=MAX_FACTOR)

@@ -14,10 +14,13 @@ MAX_TRIALS = 60
 # A new step aims at this share of the longest that the measured curvature allows.
 MARGIN = 0.9
 # Extrapolation needs a steady step, so there it grows slowly unless it is this far below its limit.
-STEADY_GROWTH, FAR_BELOW = 1.05, 1e-6
+STEADY_GROWTH = 1.05
+FAR_BELOW = 1e-6
 MAX_GROWTH = 10.0
 # The share of the quasi-Newton move that is taken: how it changes, and where it gives way to 0.
-SHARE_FACTOR, LEAST_SHARE, RESTART = 4.0, 1e-3, 0.25
+SHARE_FACTOR = 4.0
+LEAST_SHARE = 1e-3
+RESTART = 0.25
 
 
 def solve(update: Update, smooth: Smooth) -> Values:
@@ -73,18 +76,25 @@ def accelerated(problem: Subproblem, max_iterations: int = MAX_ITERATIONS) -> Sa
     takes far fewer steps than FISTA's momentum does.
     """
     best = ahead = base = problem.start  # `best` is the end of the step from `base`
-    running, step, objective = problem.running, problem.first_step(), problem.objective(best)
-    inverse, progress = InverseHessian(best.x, step), Convergence(problem)
-    share, residual, subgradient = torch.zeros_like(step), best.gradient, best.gradient
+    running = problem.running
+    step = problem.first_step()
+    objective = problem.objective(best)
+    inverse = InverseHessian(best.x, step)
+    progress = Convergence(problem)
+    share = torch.zeros_like(step)
+    residual = best.gradient
+    subgradient = best.gradient
     for _ in range(max_iterations):
         trial, step, room = backtrack(problem, ahead, step, running)
-        trial_objective, move = problem.objective(trial), trial.x - best.x
+        trial_objective = problem.objective(trial)
+        move = trial.x - best.x
         latest = (ahead.x - trial.x) / step[..., None]
         inverse.update(ahead.x - base.x, latest - residual, residual)
         inverse.scale = inverse.scale.fmax(step)
 
         better = running & (trial_objective <= objective + problem.noise(objective))
-        best, base = trial.where(better, best), ahead.where(better, base)
+        best = trial.where(better, best)
+        base = ahead.where(better, base)
         objective, residual, subgradient = choose(
             better,
             (trial_objective, latest, latest - ahead.gradient),

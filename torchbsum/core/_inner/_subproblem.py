@@ -88,7 +88,8 @@ class Subproblem:
 
         It goes as far as the origin is away, or as it takes for the tangent to reach zero.
         """
-        size, penalty = norm(self.start.x), self.penalty(self.start.x)
+        size = norm(self.start.x)
+        penalty = self.penalty(self.start.x)
         slope = norm(self.start.gradient) + (penalty / size).abs().nan_to_num(0, 0)
         length = torch.maximum(size, (self.start.value + penalty).abs() / slope)
         step = length.where(length > 0, 1) / slope
@@ -104,7 +105,8 @@ class Convergence:
     """Tells when an inner solver is done with a member: at a minimiser, or lost in rounding."""
 
     def __init__(self, problem: Subproblem) -> None:
-        self._start, self._tolerance = problem.start.x, max(TOLERANCE, problem.eps)
+        self._start = problem.start.x
+        self._tolerance = max(TOLERANCE, problem.eps)
         self._first: Tensor | None = None
         self._lowest = self._smallest = torch.full_like(problem.start.value, torch.inf)
         self._progressed = torch.zeros_like(problem.start.value)

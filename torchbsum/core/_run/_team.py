@@ -23,9 +23,11 @@ class Team:
     """
 
     def __init__(self, mesh: Any) -> None:
-        self.group, self.device = mesh.get_group(), torch.device(mesh.device_type)
+        self.group = mesh.get_group()
+        self.device = torch.device(mesh.device_type)
         self.ranks: list[int] = mesh.mesh.tolist()
-        self.size, self.position = len(self.ranks), self.ranks.index(dist.get_rank())
+        self.size = len(self.ranks)
+        self.position = self.ranks.index(dist.get_rank())
         self.in_step = False
         self.interrupted = False
         """Whether this rank has had a Ctrl-C, which waits until all can stop at the same step."""

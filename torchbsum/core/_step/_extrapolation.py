@@ -36,7 +36,9 @@ def extrapolated(sweep: Sweep, method: Method, advance: Advance) -> Iterate:
     Extrapolating the input of a step, not its output, needs no evaluation beyond the one that
     ends the step.
     """
-    problem, start, memory = sweep.problem, sweep.start, sweep.memory
+    problem = sweep.problem
+    start = sweep.start
+    memory = sweep.memory
     slots = method.slots
     keys = list(map(PREVIOUS.format, slots))
     if not memory.keys() >= {WEIGHT, DECREASE, PLAIN, *keys}:

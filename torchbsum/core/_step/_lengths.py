@@ -33,7 +33,8 @@ def armijo(update: Update, x: Values) -> Values:
     # A non-finite slope cannot be searched along: the full step lets the driver see the failure.
     searching = update.active(slope.isfinite() & start.isfinite())
     slope = slope.clamp(max=0)
-    alpha, rounding = torch.ones_like(loss), torch.finfo(loss.dtype).eps * start.abs()
+    alpha = torch.ones_like(loss)
+    rounding = torch.finfo(loss.dtype).eps * start.abs()
     for _ in range(MAX_HALVINGS):
         value = update.loss(x) + update.penalty(x)
         searching = searching & ~(value <= start + SUFFICIENT_DECREASE * alpha * slope)

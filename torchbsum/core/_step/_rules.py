@@ -32,15 +32,7 @@ def cyclic(
 ) -> Iterate:
     """BSUM: update each block in turn."""
     for block in blocks:
-        update = Update(sweep, block, at)
-        bound = block.bound(update)
-        x = relax(update, _proposal(bound))
-        if momentum is not None:
-            x = bound.over_relax(x, momentum)
-        if line_search or bound.needs_line_search:
-            x = armijo(update, x)
-        reusable = update.tried is not None and sweep.active is None
-        at = update.trial(x) if reusable else sweep.moved(at, block.slots, x)
+        at = _updated(Update(sweep, block, at), line_search, momentum)
     return at
 
 
@@ -67,6 +59,19 @@ def greedy(
     assert loss is not None
     end.evaluation = Evaluation(loss, figure, rounding)
     return end, Choice(best, blocks, at)
+
+
+def _updated(update: Update, line_search: bool, momentum: Tensor | None) -> Iterate:
+    """Build the bound, minimise it, and move."""
+    bound = update.block.bound(update)
+    x = relax(update, _proposal(bound))
+    if momentum is not None:
+        x = bound.over_relax(x, momentum)
+    if line_search or bound.needs_line_search:
+        x = armijo(update, x)
+    if update.tried is not None and update.sweep.active is None:
+        return update.trial(x)  # with its loss, if x is the trial that was accepted
+    return update.sweep.moved(update.at, update.block.slots, x)
 
 
 class _Offer(NamedTuple):

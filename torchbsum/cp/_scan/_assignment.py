@@ -12,15 +12,21 @@ def best_assignment(scores: Sequence[Sequence[float]]) -> list[int]:
     Dijkstra's algorithm, and the prices then rise so that the rule holds again. O(n³) at worst.
     """
     size = len(scores)
-    price, holder = [0.0] * size, [-1] * size
+    price = [0.0] * size
+    holder = [-1] * size
     for newcomer in range(size):
-        loss, came_from = [math.inf] * size, [-1] * size
-        unreached, reached = list(range(size)), []
-        row, column, offset = scores[newcomer], -1, 0.0
+        loss = [math.inf] * size
+        came_from = [-1] * size
+        unreached = list(range(size))
+        reached = []
+        row = scores[newcomer]
+        column = -1
+        offset = 0.0
         while True:
             for other in unreached:
                 if (through := offset - row[other] + price[other]) < loss[other]:
-                    loss[other], came_from[other] = through, column
+                    loss[other] = through
+                    came_from[other] = column
             column = min(unreached, key=loss.__getitem__)
             if holder[column] < 0:
                 break
@@ -31,6 +37,7 @@ def best_assignment(scores: Sequence[Sequence[float]]) -> list[int]:
         for other in reached:
             price[other] += loss[column] - loss[other]
         while (previous := came_from[column]) >= 0:
-            holder[column], column = holder[previous], previous
+            holder[column] = holder[previous]
+            column = previous
         holder[column] = newcomer
     return holder

@@ -29,7 +29,8 @@ def match_scores(fit: Fit) -> list[float]:
     over the larger. Two models score the mean over the best pairing of their components.
     """
     assert fit.starts is not None
-    (size, units), (sizes, others) = _unit_columns(fit), _unit_columns(fit.starts)
+    (size, units) = _unit_columns(fit)
+    (sizes, others) = _unit_columns(fit.starts)
     pair = (size.unsqueeze(1), sizes.unsqueeze(1))
     scores = torch.minimum(*pair) / torch.maximum(*pair)
     for unit, other in zip(units, others, strict=True):
@@ -55,7 +56,8 @@ def core_consistency(fit: Fit, data: Data, work: Workload) -> float:
     CP is the Tucker model whose core is the superdiagonal I, so a G far from I says that the
     components interact. Missing entries are filled with the model.
     """
-    rank, order = len(fit.weights), len(fit.factors)
+    rank = len(fit.weights)
+    order = len(fit.factors)
     factors = [factor.to(double(factor.dtype)) for factor in fit.factors]
     factors[0] = factors[0] * fit.weights
     most = min(MAX_CORE_ENTRIES, work.limit // (CORE_COPIES * factors[0].itemsize))
@@ -85,7 +87,8 @@ def _core_by_slabs(
     """The tensor times a pseudoinverse along every mode, with its axes in memory order."""
     core = inverses[0].new_zeros((len(inverses[0]),) * len(inverses))
     for box in data.values.scan(limit):
-        x, cuts = data.values.read(box)[0].to(core.dtype), [*zip(data.modes, box[1:], strict=True)]
+        x = data.values.read(box)[0].to(core.dtype)
+        cuts = [*zip(data.modes, box[1:], strict=True)]
         if (observed := data.observed(box)) is not None:
             model = reconstruct([factors[mode][cut] for mode, cut in cuts])
             x = torch.where(observed[0] != 0, x, model)
@@ -99,7 +102,8 @@ def _core_by_slabs(
 
 def _core_by_mttkrp(data: Data, inverses: Sequence[Tensor], work: Workload) -> Tensor:
     """The same for any fully observed layout: an MTTKRP gives one fibre of the core per column."""
-    rank, order = len(inverses[0]), len(inverses)
+    rank = len(inverses[0])
+    order = len(inverses)
     rows = [inverse.conj().to(data.dtype) for inverse in inverses]
     fibres = torch.arange(rank ** (order - 1), device=data.device)
     parts = []

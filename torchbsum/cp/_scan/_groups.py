@@ -42,8 +42,10 @@ def group_ranks(
     best: list[tuple[float, list[Sequence[int]]]] = [(0.0, [])]
     for stop, rank in enumerate(ranks, 1):
         # A sweep's cost is close to linear in the members, so two plans price every group.
-        one, two = workload(rank, 1), workload(rank, 2) if stop > 1 else None
-        first, further = 0.0, math.inf
+        one = workload(rank, 1)
+        two = workload(rank, 2) if stop > 1 else None
+        first = 0.0
+        further = math.inf
         if one is not None:
             first = step + _cost(data, one)
             further = math.inf if two is None else step + _cost(data, two) - first

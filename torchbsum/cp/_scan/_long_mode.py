@@ -47,8 +47,11 @@ class Shortened(NamedTuple):
 
 def shorten(data: Data, modes: Modes, work: Workload) -> Shortened | None:
     """None unless the data is dense and complete, the mode is unconstrained, and it pays."""
-    entries, rows = math.prod(data.shape), max(data.shape)
-    mode, columns, wide = data.shape.index(rows), entries // rows, double(data.dtype)
+    entries = math.prod(data.shape)
+    rows = max(data.shape)
+    mode = data.shape.index(rows)
+    columns = entries // rows
+    wide = double(data.dtype)
     if (
         type(data) is not Dense
         or mode in modes.proxes

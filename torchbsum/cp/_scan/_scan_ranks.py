@@ -63,7 +63,8 @@ def scan_ranks(
         `spread`, `agreement`, `core_consistency`, `holdout_error` and `degenerate`. Ctrl-C
         returns the ranks begun so far.
     """
-    ranks, share = _parse_ranks(ranks), _parse_share(holdout)
+    ranks = _parse_ranks(ranks)
+    share = _parse_share(holdout)
     stopping = Stopping.checked(max_iter, tol)
     bar = Bar(progress)
     options = {
@@ -73,13 +74,15 @@ def scan_ranks(
         "device": device,
         "memory_limit": memory_limit,
     }
-    init, rng = _arguments.choice("init", init, ("random", "svd")), _arguments.generator(seed)
+    init = _arguments.choice("init", init, ("random", "svd"))
+    rng = _arguments.generator(seed)
     if checkpoint is not None and share is not None and seed is None:
         raise ValueError(
             "checkpoint with holdout needs a seed, to hide the same entries on resuming"
         )
     folder = None if checkpoint is None else _open_folder(checkpoint)
-    whole, training = ScanJob(x, ranks, n_starts, init, folder, mask=mask, **options), None
+    whole = ScanJob(x, ranks, n_starts, init, folder, mask=mask, **options)
+    training = None
     if share is not None:
         kept = training_mask(whole.data, share, rng, whole.wave.limit)
         training = ScanJob(x, ranks, n_starts, init, folder, mask=kept, **options)
