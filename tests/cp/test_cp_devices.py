@@ -154,6 +154,14 @@ def test_passes_over_the_tensor_per_step(method, most):
     assert 0.5 <= (passes[1] - passes[0]) / 24 <= most
 
 
+def test_a_step_of_a_users_optimizer_shares_its_first_pass_with_the_damping():
+    x = low_rank((90, 90, 90), 12, noise=0.1)
+    model = cp.Model(x, 8, seed=0)
+    with Operations() as operations:
+        BlockOptimizer(model.blocks(), batch_dims=1).step(model.loss)
+    assert operations.sizes.count(("bmm", x.size)) == 2
+
+
 @pytest.mark.parametrize("name", ["als", "rows", "imputed", "integers", "batch"])
 def test_to_moves_the_data_with_the_factors(name, device):
     model = cp.Model(**arguments(VARIANTS[name], n_starts=2))

@@ -34,7 +34,8 @@ class Embedded:
         inner = at.recall(key) or ancestor or Iterate(values)
         if changed := [k for k, value in enumerate(values) if value is not inner.values[k]]:
             inner = inner.moved(changed, [values[k] for k in changed])
-        inner = inner.numbered(at.step)
+        if inner.step != at.step:
+            inner = inner.numbered(at.step)
         at.keep(key, (), inner)
         return inner
 
