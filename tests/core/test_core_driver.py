@@ -106,6 +106,13 @@ def test_a_model_of_one_start_needs_no_batch_dims(options, device):
         history(0, n_starts=3)
 
 
+def test_a_hook_that_edits_a_group_counts_for_the_same_step(device):
+    w = torch.ones((), device=device, requires_grad=True)
+    opt = BlockOptimizer([{"params": [w], "surrogate": Surrogate(argmin=torch.zeros_like)}])
+    opt.register_step_pre_hook(lambda *_: opt.param_groups[0].update(lr=0.5))
+    assert minimize(opt, lambda: w, max_iter=2).history.tolist() == [0.5, 0.25]
+
+
 def test_an_argmin_may_work_in_numpy(device):
     w, c = (torch.zeros(shape, device=device, requires_grad=True) for shape in (3, ()))
     fit = Surrogate(argmin=lambda y: (np.arange(3.0)[::-1], np.float64(5)))

@@ -139,3 +139,14 @@ def test_blocks_of_parameters_that_were_replaced_are_refused(model):
     model.load_state_dict(copy.deepcopy(model.state_dict()), assign=True)
     with pytest.raises(ValueError, match=r"block 0 .* model\.blocks\(\)"):
         opt.step(model.loss)
+
+
+def test_a_subclass_may_use_data_per_start(device):
+    class Weighted(cp.Model):
+        def loss(self):
+            return super().loss() * torch.arange(1, 7, device=device)
+
+    model = Weighted(X, 2, n_starts=6, seed=0, device=device)
+    result = minimize(optimizer(model), model.loss, tol=1e-4)
+    assert len(result.n_iter.unique()) > 1
+    assert_close(result.objective, model.loss().detach())

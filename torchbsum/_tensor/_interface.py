@@ -70,6 +70,8 @@ class Data(ABC):
     stored_bytes: int
     squared_norm: Tensor
     """(B,), in float64, over the observed entries. Known once surveyed."""
+    observed_share: Tensor | None = None
+    """(B,), in float64. None if no entry is missing."""
 
     @abstractmethod
     def survey(self, limit: int) -> None:
@@ -108,6 +110,10 @@ class Data(ABC):
     @abstractmethod
     def checksum(self) -> int:
         """Of the surveyed entries. It is exact, so the same under any limit and on any device."""
+
+    def agreed(self, wave: Workload) -> Workload:
+        """The members to run at once, where other processes have a say."""
+        return wave
 
     def depends_on_own_factor(self) -> bool:
         """Whether a mode's equations are only a bound, which changes when that factor moves."""

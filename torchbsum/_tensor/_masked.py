@@ -103,12 +103,17 @@ class Masked(Dense):
     def select(self, tensors: Tensor) -> Self:
         part = super().select(tensors)
         part.indicator = self.indicator.select(tensors)
+        if self.observed_share is not None:
+            part.observed_share = self.observed_share[tensors.to(self.device)]
         return part
 
     def to(self, device: torch.device, dtype: torch.dtype) -> Self:
         moved = super().to(device, dtype)
         moved.indicator = replace(moved.stored, indicator=True)
         moved.counts = self.counts and [count.to(device) for count in self.counts]
+        moved.observed_share = (
+            None if self.observed_share is None else self.observed_share.to(device)
+        )
         moved.holes = None if self.holes is None else self.holes.to(device)
         return moved
 
@@ -130,6 +135,7 @@ class Masked(Dense):
         entries = math.prod(self.shape)
         self.missing = entries * self.tensors - int(observed.sum())
         self.worst_share = max(1 - float(c.min()) * c.shape[1] / entries for c in counts)
+        self.observed_share = observed / entries
         self.single = self.tensors == 1
         for mode, count in enumerate(counts):
             if empty := (count == 0).any(0).nonzero().flatten().tolist():

@@ -49,9 +49,9 @@ class Sharded(Data):
     def survey(self, limit: int) -> None:
         slabs = self.shard.stored
         has_nan = any(slabs.read(box).isnan().any() for box in slabs.scan(limit))
-        anywhere, minus_limit = self.team.vote(int(has_nan), -limit)
+        (anywhere,) = self.team.vote(int(has_nan))
         slabs = replace(slabs, nan_is_missing=bool(anywhere))
-        self.common_limit = -minus_limit
+        (self.common_limit,) = self.team.least(limit)
         self._survey(slabs, limit)
         if self.team.vote(int(self.shard.dtype != self.dtype))[0]:  # a shard in extreme units
             self.dtype = double(self.dtype)
@@ -64,9 +64,14 @@ class Sharded(Data):
                 for k, count in enumerate(self.shard.counts)
             ]
             self.outline.judge_counts(counts)
+            self.observed_share = self.outline.observed_share
 
     def cost(self, work: Workload) -> float:
         return self.shard.cost(work)
+
+    def agreed(self, wave: Workload) -> Workload:
+        starts, tensors = self.team.least(wave.starts, wave.tensors)
+        return wave._replace(starts=starts, tensors=tensors)
 
     def prepare(self, work: Workload) -> None:
         self.shard = self.shard.prepared(work)
@@ -122,6 +127,8 @@ class Sharded(Data):
         part.tensors = len(tensors)
         part.shard = self.shard.select(tensors)
         part.squared_norm = self.squared_norm[tensors.to(self.device)]
+        if self.observed_share is not None:
+            part.observed_share = self.observed_share[tensors.to(self.device)]
         return part
 
     def observed_rows(self, mode: int) -> Tensor | None:

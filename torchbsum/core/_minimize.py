@@ -13,7 +13,7 @@ from ._closure._call import Closure
 from ._closure._problem import ClosureProblem
 from ._closure._stepper import Driven
 from ._iterate import Iterate
-from ._model import ModelSurrogate, calls_loss
+from ._model import ModelSurrogate, is_built_in_loss
 from ._optimizer import BlockOptimizer
 from ._protocol import Memory
 from ._result import Progress, Result
@@ -53,7 +53,7 @@ def minimize(
             that they cost nothing. Pass True if the closure and the surrogates work for any
             number of members. If they use data per member, pass a function: it receives the
             positions that remain, one tensor per batch axis, and all of them again at the end.
-            By default, on for a built-in model or its `loss`, unless there is a callback.
+            By default, on for a built-in model's own loss, unless there is a callback.
     """
     if not isinstance(opt, BlockOptimizer):
         raise TypeError(f"opt must be a BlockOptimizer, got {type(opt).__name__}")
@@ -69,12 +69,11 @@ def minimize(
     built_in = all(isinstance(s, ModelSurrogate) for s in stepper.surrogates(groups))
     descends = built_in and all(group["lr"] <= 1 for group in groups)
     if shrink is None:
-        own_loss = any(
-            calls_loss(embedded.model, closure)
-            and embedded.problem.batch_dims == stepper.batch_dims
-            for embedded in problem.models
+        # A subclass's own loss may use data per member.
+        ours = problem.owner is not None or any(
+            is_built_in_loss(model.model, closure, stepper.batch_dims) for model in problem.models
         )
-        shrink = own_loss and descends and not observed
+        shrink = ours and descends and not observed
 
     live = _Live(opt, closure, problem, shrink if callable(shrink) else None)
     end = run(
@@ -82,7 +81,7 @@ def minimize(
         problem.parameters.read(),
         stepper.method(groups, problem),
         replace(stopping, monotone=descends and problem.owner is not None),
-        [live, *announcers, *([_Edits(opt)] if observed else [])],
+        [live, *announcers, *([_Edits()] if observed else [])],
         shrink=callable(shrink) or _arguments.flag("shrink", shrink),
         step=live.step,
     )
@@ -108,12 +107,12 @@ class _Live(Observer):
     def step(
         self, problem: Any, method: Method, at: Iterate, memory: Memory, active: Tensor | None
     ) -> Step:
-        """The count of steps and the memory are the optimizer's, which a callback may load."""
+        """The groups, the count of steps and the memory are the optimizer's, and may be edited."""
         stepper = self.stepper
         if problem.call.draws.renew():
             at = Iterate(at.values)
         at = at.numbered(stepper.steps)
-        stepper.driven = Driven(problem, method, at, active)
+        stepper.driven = Driven(problem, at, active)
         stepper.taken = None
         try:
             objective = self.opt.step(self.closure)
@@ -157,10 +156,7 @@ class _Live(Observer):
 
 
 class _Edits(Observer):
-    """Takes in what a callback or a hook has done to the parameters, the groups or the loss."""
-
-    def __init__(self, opt: BlockOptimizer) -> None:
-        self.opt = opt
+    """Takes in what a callback or a hook has done to the parameters or the loss."""
 
     def after_step(self, run: Run) -> None:
         problem: Any = run.problem
@@ -168,4 +164,3 @@ class _Edits(Observer):
         if run.stopping.monotone and not all(map(torch.equal, values, run.at.values)):
             run.stopping = replace(run.stopping, monotone=False)
         run.restart(values)
-        run.method = self.opt.__stepper__().method(self.opt.param_groups, problem)

@@ -74,9 +74,10 @@ class ModelSurrogate(Surrogate):
         return f"<the surrogate of variable {self.slot} of a {type(self.model).__name__}>"
 
 
-def calls_loss(model: Module, closure: Any) -> bool:
-    """Whether the closure is the model or its `loss`, overridden or not."""
-    return closure is model or closure == model.loss
+def is_built_in_loss(model: Module, closure: Any, batch_dims: int) -> bool:
+    """Whether the closure is the `loss` of one of our own classes, over the model's batch."""
+    ours = type(model).__module__.startswith("torchbsum.") and "loss" not in vars(model)
+    return ours and closure == model.loss and batch_dims == model.batch_dims
 
 
 def is_own_loss(model: Module, closure: Any) -> bool:

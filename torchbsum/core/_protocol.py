@@ -84,11 +84,14 @@ class Bound(ABC):
 
     @abstractmethod
     def propose(self) -> Values:
-        """The minimiser of u plus the penalty, or at least a point that is no higher than y."""
+        """The minimiser of u plus the penalty, or at least a point that is no higher than y.
+
+        The engine applies no `prox` to it, so a bound that may have one calls `update.prox`.
+        """
 
     def value(self, x: Values) -> Tensor:
         """u(x, y), differentiable in x. A bound without it sets `has_value` to False."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} needs a value, or has_value = False")
 
     def value_and_gradient(self, x: Values) -> tuple[Tensor, Values]:
         leaves = tuple(value.detach().requires_grad_() for value in x)

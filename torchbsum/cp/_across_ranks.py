@@ -15,7 +15,7 @@ from .._tensor._dense import Dense
 from .._tensor._open import check_shape, open_data, open_mask
 from .._tensor._sharded import Sharded
 from ..core._result import mapped
-from ..core._run._lockstep import SameSteps, SharedStarts, Unanimous
+from ..core._run._lockstep import SameSteps, SharedStarts, SharedStop
 from ..core._run._team import Team
 from ._fit import Fit
 from ._job import Job
@@ -64,14 +64,14 @@ def _replicated(x: DTensor, team: Team, options: Mapping[str, Any], seed: Any) -
             f"x is replicated, but x or mask differs between ranks (squared norms from "
             f"{min(norms):.12g} to {max(norms):.12g}); give every rank the same data"
         )
-    return job.fit([], [SharedStarts(Unanimous(team, job.announcers))])
+    return job.fit([], [SharedStarts(SharedStop(team, job.reporters))])
 
 
 def _sharded(x: DTensor, team: Team, options: Mapping[str, Any], seed: Any) -> Fit:
     job = Job(_open_shards(x, team, options), options, seed)
     if job.checkpoint is not None:
         job.checkpoint.writes = team.position == 0
-    return job.fit([SameSteps(team)], [Unanimous(team, job.announcers)])
+    return job.fit([SameSteps(team)], [SharedStop(team, job.reporters)])
 
 
 def _open_shards(x: DTensor, team: Team, options: Mapping[str, Any]) -> Sharded:

@@ -14,6 +14,7 @@ from ..core._protocol import Block, Bound, Update
 from ..prox import NonNegative, SquaredL2
 from ..prox._base import structure_of
 from . import _solvers
+from ._methods import for_each_system
 from ._problem import LeastSquares
 
 # A sweep of HALS over the columns costs about as much as an MTTKRP with this many entries.
@@ -63,11 +64,13 @@ class FactorBound(Bound):
         (self.mode,) = update.block.slots
         (self.prox,) = update.block.proxes
         (self.y,) = update.y
-        terms = problem.damping.least
+        self.equations = problem.equations(update.at, self.mode)
+        self.curvature = _solvers.curvature(self.equations.gram)
+        offset, slope = problem.damping.least
         if problem.preset.lambda1:
             terms = update.sweep.once("damping", self._damping)
-        self.equations = problem.equations(update.at, self.mode)
-        self.weights = problem.damping.weights(terms, self.equations.gram)
+            offset, slope = [for_each_system(term, self.curvature.shape[0]) for term in terms]
+        self.weights = torch.addcmul(offset, slope, self.curvature)
         # The solvers' results inherit this order in memory, which is the one that GEMM takes.
         self.old = self.equations.lay_out(self.y).contiguous()
 
@@ -124,7 +127,7 @@ class FactorBound(Bound):
         weight = spread(momentum * -OVER_RELAXATION, self.y)
         return weight if weight.dtype == self.y.dtype else weight.to(self.y.dtype)
 
-    def _damping(self) -> list[Tensor]:
+    def _damping(self) -> tuple[Tensor, Tensor]:
         return self.problem.damping.terms(self._error())
 
     def _error(self) -> Tensor:

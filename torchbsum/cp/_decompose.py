@@ -76,4 +76,4 @@ def decompose(
 
         return across_ranks(x, options)
     job = Job(open_data(x, mask, batch_dims, device), options, seed)
-    return job.fit([], job.announcers)
+    return job.fit([], job.reporters)

@@ -39,13 +39,13 @@ class Job:
         seed: What to draw the starts with.
 
     Attributes:
-        announcers: The observers that tell the user of each step, and may stop the run.
+        reporters: The observers that tell the user of each step, and may stop the run.
     """
 
     def __init__(self, data: Data, options: Mapping[str, Any], seed: Any) -> None:
         stopping = Stopping.checked(options["max_iter"], options["tol"], options["target_error"])
         self.stopping = for_precision(stopping, options["tol"], data)
-        self.announcers = [Bar(options["progress"], "error"), Callback(options["callback"])]
+        self.reporters = [Bar(options["progress"], "error"), Callback(options["callback"])]
         self.checkpoint = None
         init = options["init"]
         if options["checkpoint"] is not None:

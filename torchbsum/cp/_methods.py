@@ -7,7 +7,6 @@ from torch import Tensor
 
 from .._boundary import _arguments
 from .._tensor._interface import Workload
-from ._solvers import curvature
 
 
 class Preset(NamedTuple):
@@ -57,24 +56,26 @@ class Damping:
         offset = info.tiny / info.eps + (0 if preset.relative else preset.lambda0)
         slope = (rank + 4) * info.eps + (preset.lambda0 if preset.relative else 0)
         self.preset = preset
-        self.least = [torch.full((1, 1, 1), c, dtype=dtype, device=device) for c in (offset, slope)]
+        self.least = (
+            torch.full((1, 1, 1), offset, dtype=dtype, device=device),
+            torch.full((1, 1, 1), slope, dtype=dtype, device=device),
+        )
         self.identity = torch.eye(rank, dtype=dtype, device=device)
 
-    def terms(self, error: Tensor) -> list[Tensor]:
+    def terms(self, error: Tensor) -> tuple[Tensor, Tensor]:
         """The offset and the slope at each member's relative error e."""
-        terms = list(self.least)
-        k = int(self.preset.relative)
-        terms[k] = terms[k].add(error.view(-1, 1, 1), alpha=self.preset.lambda1)
-        return terms
+        offset, slope = self.least
+        error = error.view(-1, 1, 1)
+        if self.preset.relative:
+            return offset, slope.add(error, alpha=self.preset.lambda1)
+        return offset.add(error, alpha=self.preset.lambda1), slope
 
-    def weights(self, terms: list[Tensor], gram: Tensor) -> Tensor:
-        """(·, R, R) → (·, R, 1)."""
-        if (
-            terms is not self.least
-            and 1 < (members := terms[self.preset.relative].shape[0]) < gram.shape[0]
-        ):
-            # Where entries are missing, every row of a member has its own Gram matrix.
-            terms = [
-                t.repeat_interleave(gram.shape[0] // members, 0) if len(t) > 1 else t for t in terms
-            ]
-        return torch.addcmul(terms[0], terms[1], curvature(gram))
+
+def for_each_system(per_member: Tensor, systems: int) -> Tensor:
+    """(M or 1, ·, ·) for normal equations of which every row of a member may have its own."""
+    members = per_member.shape[0]
+    return (
+        per_member
+        if members in (1, systems)
+        else per_member.repeat_interleave(systems // members, 0)
+    )

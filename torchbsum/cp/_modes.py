@@ -21,6 +21,10 @@ class Modes(NamedTuple):
     """The free modes whose constraint keeps them from growing."""
 
     @property
+    def unconstrained(self) -> list[int]:
+        return [mode for mode in self.free if mode not in self.proxes]
+
+    @property
     def scalable(self) -> list[int]:
         """The modes whose columns can be rescaled without any effect on a penalty."""
         return [

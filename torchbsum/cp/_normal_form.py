@@ -29,7 +29,7 @@ def normal_form(raw: Sequence[Tensor], modes: Modes) -> tuple[Tensor, list[Tenso
         weights = weights * norm
 
     # Each column's largest entry becomes positive, and the last mode that can takes the signs.
-    unconstrained = [mode for mode in modes.free if mode not in modes.proxes]
+    unconstrained = modes.unconstrained
     for mode in unconstrained[:-1]:
         sign = factors[mode].gather(-2, factors[mode].abs().argmax(-2, keepdim=True)).sgn()
         factors[mode] = factors[mode] * sign.conj()

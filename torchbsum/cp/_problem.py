@@ -66,9 +66,8 @@ class LeastSquares(Problem):
         if self.exact is not None and self.exact.everyone:
             loss = self._residual(at.values)
             return Evaluation(loss, self.error(loss), torch.zeros_like(loss))
-        for mode in self.modes.free[::-1]:
-            if self._keys[mode] in at.work:
-                break
+        at_hand = [mode for mode in self.modes.free if self._keys[mode] in at.work]
+        mode = at_hand[-1] if at_hand else self.modes.free[0]
         loss, sizes = self._expansion(self.equations(at, mode), at.values[mode])
         if self.exact is not None:
             starts, members, _ = self.exact

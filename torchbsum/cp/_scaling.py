@@ -49,7 +49,8 @@ def aligned_to_data(problem: LeastSquares, factors: Sequence[Tensor], warm: bool
     overlaps, size = _inner_products(problem, factors)
     if warm and (size[0] <= 2 * overlaps[0].sum(-1)).all():
         return factors
-    for mode in [mode for mode in modes.free if mode not in modes.proxes][:1]:
+    if modes.unconstrained:
+        mode = modes.unconstrained[0]
         signs = torch.where(overlaps[:1] < 0, -1, 1).unsqueeze(-2)
         factors[mode] = torch.cat([factors[mode][:1] * signs, factors[mode][1:]])
     unbounded = [mode for mode in modes.free if mode not in modes.bounded]

@@ -57,6 +57,7 @@ def set_up(
     work = preset.workload(rank, starts.starts, data.tensors, modes.free)
     data = survey(data, work, limit, starts.scratch_bytes(data, rank))
     allowed = budget(data, work, limit, starts.scratch_bytes(data, rank))
+    allowed = allowed._replace(wave=data.agreed(allowed.wave))
     factors = draw_starts(starts, data, rank, modes, rng)
     return Setup(LeastSquares(data, modes, preset, allowed, starts.starts), factors, starts.chosen)
 

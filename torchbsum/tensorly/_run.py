@@ -89,7 +89,7 @@ class Orthogonalise(Observer):
         for mode in rest:
             if values[mode].shape[-2] >= values[mode].shape[-1]:
                 values[mode] = torch.linalg.qr(values[mode]).Q
-        run.restart(run.restrained(values))
+        run.restart(run.except_stopped(values))
 
 
 @dataclass

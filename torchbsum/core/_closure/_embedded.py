@@ -75,6 +75,9 @@ class EmbeddedBound(Bound):
         sweep = update.sweep.once(("model", number), inner_sweep)
         block = update.block._replace(slots=(surrogate.slot,))
         self._bound = surrogate.bound(Update(sweep, block, model.inner(update.at, sweep.start)))
+        self.needs_line_search = self._bound.needs_line_search
+        self.has_value = self._bound.has_value
+        self.omits_constant = self._bound.omits_constant
 
     @without_autocast
     def propose(self) -> Values:

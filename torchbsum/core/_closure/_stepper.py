@@ -28,7 +28,6 @@ class Driven(NamedTuple):
     """Where `minimize` stands when it calls the optimizer's `step`."""
 
     problem: ClosureProblem
-    method: Method
     at: Iterate
     active: Tensor | None
 
@@ -60,11 +59,11 @@ class Stepper:
         if self.driven is None:
             problem = self.problem(groups, closure)
             problem.last_step = self.steps + 1
-            method = self.method(groups, problem)
             at = Iterate(problem.parameters.read(), self.steps)
             active = None
         else:
-            problem, method, at, active = self.driven
+            problem, at, active = self.driven
+        method = self.method(groups, problem)
         try:
             start = at if self.driven else method.feasible(at, self.batch_dims)
             taken = step(problem, method, start, self.memory, active)

@@ -15,19 +15,19 @@ from ._stopping import Reading
 from ._team import Team
 
 
-class Unanimous(Observer):
-    """A stop or a Ctrl-C that `announcers` meet on one rank reaches all ranks in the same step."""
+class SharedStop(Observer):
+    """A stop or a Ctrl-C that `reporters` meet on one rank reaches all ranks in the same step."""
 
-    def __init__(self, team: Team, announcers: Sequence[Observer]) -> None:
+    def __init__(self, team: Team, reporters: Sequence[Observer]) -> None:
         self.team = team
-        self.announcers = announcers
+        self.reporters = reporters
         self.halted = False
 
     def after_step(self, run: Run) -> None:
         team = self.team
         try:
-            for announcer in self.announcers:
-                announcer.after_step(run)
+            for reporter in self.reporters:
+                reporter.after_step(run)
         except KeyboardInterrupt:
             team.interrupted = True
         stopped_here = (run.ledger.status == STOPPED).any()
@@ -37,8 +37,8 @@ class Unanimous(Observer):
             run.end(STOPPED if stopped else INTERRUPTED)
 
     def close(self, run: Run) -> None:
-        for announcer in self.announcers:
-            announcer.close(run)
+        for reporter in self.reporters:
+            reporter.close(run)
 
 
 class SameSteps(Observer):
@@ -46,10 +46,6 @@ class SameSteps(Observer):
 
     def __init__(self, team: Team) -> None:
         self.team = team
-
-    def begin(self, run: Run) -> None:
-        sizes = run.wave_size or run.batch
-        run.divide(run.everyone, [-size for size in self.team.vote(*(-size for size in sizes))])
 
     def before_step(self, run: Run) -> None:
         self.team.in_step = True
@@ -78,11 +74,11 @@ class SameSteps(Observer):
 
 
 class SharedStarts(Observer):
-    """Every rank runs some of the starts. One that has finished stays to hear of the others."""
+    """Every rank runs some of the starts. One that has finished stays to report on the others."""
 
-    def __init__(self, unanimous: Unanimous) -> None:
-        self.unanimous = unanimous
-        self.team = unanimous.team
+    def __init__(self, shared_stop: SharedStop) -> None:
+        self.shared_stop = shared_stop
+        self.team = shared_stop.team
 
     def begin(self, run: Run) -> None:
         starts, *others = run.everyone
@@ -91,12 +87,12 @@ class SharedStarts(Observer):
         run.divide((own, *others), run.wave_size)
 
     def after_step(self, run: Run) -> None:
-        self._hear(run, run.step)
-        self.unanimous.after_step(run)
+        self._exchange(run, run.step)
+        self.shared_stop.after_step(run)
 
     def finish(self, run: Run) -> None:
-        while not self.unanimous.halted and self._hear(run, 0):
-            self.unanimous.after_step(run)
+        while not self.shared_stop.halted and self._exchange(run, 0):
+            self.shared_stop.after_step(run)
         ledger = run.ledger
         (steps,) = self.team.vote(len(ledger.history))
         history = ledger.history + [ledger.figure] * (steps - len(ledger.history))
@@ -109,9 +105,9 @@ class SharedStarts(Observer):
         run.stored = tuple(self.team.sum(x.where(spread(own, x), 0)) for x in run.stored)
 
     def close(self, run: Run) -> None:
-        self.unanimous.close(run)
+        self.shared_stop.close(run)
 
-    def _hear(self, run: Run, step: int) -> bool:
+    def _exchange(self, run: Run, step: int) -> bool:
         """Learn how the others' starts stand, and whether any rank has taken a step."""
         (latest,) = self.team.vote(step)
         run.step = step or latest

@@ -20,7 +20,7 @@ from ._ledger import JUST_MADE_EXACT, Ledger
 from ._members import Wave
 from ._stopping import Reading, Stopping
 
-Stepper = Callable[[Problem, Method, Iterate, Memory, Tensor | None], Step]
+StepFunction = Callable[[Problem, Method, Iterate, Memory, Tensor | None], Step]
 
 
 class Observer:
@@ -74,7 +74,7 @@ def run(
     *,
     wave_size: Sequence[int] | None = None,
     shrink: bool = True,
-    step: Stepper = pure_step,
+    step: StepFunction = pure_step,
 ) -> Finished:
     """Minimise from `values`, which stay as they are. Ctrl-C returns the last whole step.
 
@@ -95,7 +95,7 @@ def run(
             state.take_steps(step)
         except KeyboardInterrupt:
             state.ledger.end(INTERRUPTED)
-        state.put_down()
+        state.store()
         for observer in observers:
             observer.finish(state)
     return state.finished()
@@ -105,12 +105,12 @@ class Run:
     """The state of a run, as its observers see it.
 
     Attributes:
-        whole: The problem of the whole batch, and `problem` that of the wave in hand.
-        stored: Values of the whole batch. Those of the wave in hand are out of date.
+        whole: The problem of the whole batch, and `problem` that of the current wave.
+        stored: Values of the whole batch. The current wave's are out of date.
         waves: What is to be run, and `wave_number` how many of them are done.
-        wave: The members in hand after their last whole step. It is only ever replaced in one
+        wave: The current members after their last whole step. It is only ever replaced in one
             assignment, so it is consistent wherever an interrupt strikes.
-        step: The steps that the wave in hand has taken.
+        step: The steps that the current wave has taken.
 
     `method` and `stopping` are open to change between steps; `waves`, `stored` and the ledger
     before the first and after the last.
@@ -161,8 +161,8 @@ class Run:
         everyone = Wave(members, None, {})
         self.waves = list(everyone.cut(wave_size)) if all(everyone.shape) else []
 
-    def put_down(self) -> None:
-        """Move the values of the wave in hand to `stored`."""
+    def store(self) -> None:
+        """Move the values of the current wave to `stored`."""
         self.stored = self.values()
         self.wave = Wave(self.wave.members, None, self.wave.memory)
 
@@ -172,16 +172,16 @@ class Run:
         self._regroup()
 
     def restart(self, values: Sequence[Tensor], problem: Problem | None = None) -> None:
-        """The wave in hand goes on from other values, or on another problem of the same members."""
+        """The current wave goes on from other values, or on another problem of the same members."""
         self.wave = self.wave._replace(at=Iterate(values, self.at.step))
         if problem is not None:
             self.problem = self._selected = problem
 
-    def restrained(self, values: Sequence[Tensor]) -> Sequence[Tensor]:
-        """New values for the wave in hand, except that its members that have stopped stay."""
+    def except_stopped(self, values: Sequence[Tensor]) -> Sequence[Tensor]:
+        """New values for the current wave, but the old ones for its members that have stopped."""
         return values if self._active is None else choose(self._active, values, self.at.values)
 
-    def take_steps(self, step: Stepper) -> None:
+    def take_steps(self, step: StepFunction) -> None:
         while self.wave_number < len(self.waves) and (self.ledger.status == RUNNING).any():
             self._begin(self.waves[self.wave_number])
             while self.step < self.stopping.max_iter and len(self._running_ids):

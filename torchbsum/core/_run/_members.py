@@ -1,4 +1,4 @@
-"""Which members of a batch are in hand at once."""
+"""Which members of a batch take their steps together."""
 
 import itertools
 import math

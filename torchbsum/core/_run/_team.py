@@ -56,6 +56,10 @@ class Team:
             raise RuntimeError(f"cp.decompose failed on rank {rank} with {reason}")
         return largest[: len(numbers)]
 
+    def least(self, *numbers: int) -> list[int]:
+        """The least of each number over the ranks."""
+        return [-number for number in self.vote(*(-number for number in numbers))]
+
     def sum(self, x: Tensor) -> Tensor:
         """The sum over the ranks. It may overwrite `x`."""
         if not self.in_step:
