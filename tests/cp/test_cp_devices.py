@@ -8,10 +8,11 @@ from support.textbook_cp import host, low_rank, random_factors
 
 from torchbsum import BlockOptimizer, cp, prox
 from torchbsum.core._run._loop import Finished
-from torchbsum.cp._collect import cancellation, collect
+from torchbsum.cp._collect import collect
 from torchbsum.cp._methods import METHODS
 from torchbsum.cp._scaling import scaled_to_data
 from torchbsum.cp._starts import draw_starts, parse_init
+from torchbsum.cp._trouble import cancellation
 
 SHAPE = (9, 8, 7)
 X = low_rank(SHAPE, 3, noise=0.1)
@@ -96,7 +97,7 @@ def test_starts_and_results_mix_no_devices(options):
         problem = model.to("meta")._holder.whole
         init = init._replace(given=[f if f is None else f.to("meta") for f in init.given])
         drawn = draw_starts(init, problem.data, 3, problem.modes, np.random.default_rng(0))
-        drawn = scaled_to_data(problem, drawn, 1)
+        drawn = scaled_to_data(problem, drawn)
         members = drawn[0].shape[:-2]
         counts = torch.zeros(members, dtype=torch.int64, device="meta")
         history = torch.zeros(*members, 4, device="meta")

@@ -28,7 +28,7 @@ def _allow_degenerate_scans():
 
 
 def job(x, ranks, n_starts=3, **options):
-    defaults = dict.fromkeys(["mask", "constraints", "device", "memory_limit", "seed"])
+    defaults = dict.fromkeys(["mask", "constraints", "device", "memory_limit", "seed", "ridge"])
     return ScanJob(x, ranks, n_starts, "random", **defaults | {"method": "accelerated"} | options)
 
 

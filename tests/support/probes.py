@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torchbsum.core._iterate import Iterate
 from torchbsum.core._step._method import Method
 from torchbsum.core._step._step import step
-from torchbsum.cp._bound import blocks_of
+from torchbsum.cp._run import blocks_of
 
 # Operations that make the host wait for a CUDA device.
 SYNCHRONISING = {

@@ -136,6 +136,7 @@ class Sweep:
         memory: The step's own copy, which becomes the next step's.
         active: The members that may move. None for all.
         failed: The members for which a user's surrogate has proposed NaN or infinity.
+        tentative: The members whose step is undone if the objective rises, even a plain one.
     """
 
     def __init__(
@@ -146,6 +147,7 @@ class Sweep:
         self.memory = memory
         self.active = active
         self.failed: Tensor | None = None
+        self.tentative: Tensor | None = None
         self._shared: dict[Hashable, Any] = {}
 
     def once(self, key: Hashable, compute: Callable[..., T], *arguments: Any) -> T:
@@ -159,6 +161,10 @@ class Sweep:
         if self.active is not None:
             new = choose(self.active, new, [at.values[slot] for slot in slots])
         return at.moved(slots, new)
+
+    def try_only(self, members: Tensor) -> None:
+        """These members' proposals need not descend. It takes a method that extrapolates."""
+        self.tentative = members if self.tentative is None else self.tentative | members
 
     def fail(self, members: Tensor) -> None:
         self.failed = members if self.failed is None else self.failed | members

@@ -64,14 +64,14 @@ def _replicated(x: DTensor, team: Team, options: Mapping[str, Any], seed: Any) -
             f"x is replicated, but x or mask differs between ranks (squared norms from "
             f"{min(norms):.12g} to {max(norms):.12g}); give every rank the same data"
         )
-    return job.fit([], [SharedStarts(SharedStop(team, job.reporters))])
+    return job.fit([SharedStarts(SharedStop(team, job.reporters))])
 
 
 def _sharded(x: DTensor, team: Team, options: Mapping[str, Any], seed: Any) -> Fit:
     job = Job(_open_shards(x, team, options), options, seed)
     if job.checkpoint is not None:
         job.checkpoint.writes = team.position == 0
-    return job.fit([SameSteps(team)], [SharedStop(team, job.reporters)])
+    return job.fit([SharedStop(team, job.reporters)], lockstep=[SameSteps(team)])
 
 
 def _open_shards(x: DTensor, team: Team, options: Mapping[str, Any]) -> Sharded:

@@ -1,7 +1,6 @@
 """CP's surrogate: least squares in one factor, plus a proximal term."""
 
 import math
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -10,7 +9,7 @@ from torch import Tensor
 from .._tensor._interface import Equations
 from ..core._batch import Values, choose, shaped, spread
 from ..core._iterate import Evaluation
-from ..core._protocol import Block, Bound, Update
+from ..core._protocol import Bound, Update
 from ..prox import NonNegative, SquaredL2
 from ..prox._base import structure_of
 from . import _solvers
@@ -28,6 +27,14 @@ INNER_ROUNDINGS = 16
 OVER_RELAXATION = 0.3  # chosen together with the constants of extrapolation
 # Keeps Gram-Schmidt clear of rounding in single precision, and defined beyond a mode's length.
 GRAM_SCHMIDT_RIDGE = 1e-4
+# Each pass resolves columns that are √ridge times smaller, so three find a signal on any baseline
+# that single precision can hold.
+GRAM_SCHMIDT_PASSES = 3
+# Of 500 starts on a high baseline, 48 ended in a poor minimum after one such sweep, 20 after two,
+# and none after three.
+ORTHOGONAL_SWEEPS = 3
+RESTORING_RIDGE = 1e-3  # stands in for the proximal term, which would recall the old factor
+ERROR_TO_BEAT = "orthogonal sweeps/error"  # a key in memory
 
 
 class Effort(NamedTuple):
@@ -39,12 +46,6 @@ class Effort(NamedTuple):
     admm: bool
     steps: int
     tol: float = 0.0
-
-
-def blocks_of(problem: LeastSquares, effort: Effort | None = None) -> list[Block]:
-    """One for each mode that is not fixed."""
-    bound: Any = FactorBound if effort is None else partial(FactorBound, effort=effort)
-    return [Block.of(mode, bound, problem.modes.proxes.get(mode)) for mode in problem.modes.free]
 
 
 class FactorBound(Bound):
@@ -71,6 +72,8 @@ class FactorBound(Bound):
             terms = update.sweep.once("damping", self._damping)
             offset, slope = [for_each_system(term, self.curvature.shape[0]) for term in terms]
         self.weights = torch.addcmul(offset, slope, self.curvature)
+        self.diagonal = self.weights
+        """What is added to the Gram matrix: λ, and any ridge."""
         # The solvers' results inherit this order in memory, which is the one that GEMM takes.
         self.old = self.equations.lay_out(self.y).contiguous()
 
@@ -104,24 +107,45 @@ class FactorBound(Bound):
         """From y past the minimiser x, the further the larger the member's momentum.
 
         A quadratic bound is symmetric about its minimiser, so any move under twice as long
-        descends. In the first sweep, a start that fits worse than zero is orthogonalised instead.
+        descends. In its first sweeps, a start that fits worse than zero is orthogonalised instead.
         """
         sweep = self.update.sweep
         if self.prox is not None or len(self.problem.modes.free) == 1:  # x cannot be bettered
             return x
         weight = sweep.once("over-relaxation", self._overshoot, momentum)
         relaxed = (torch.lerp(x[0], self.y, weight),)
-        if sweep.start.step > 0 or not self._may_orthogonalize():
+        if sweep.start.step >= ORTHOGONAL_SWEEPS or not self._may_orthogonalize():
             return relaxed
-        mttkrp = self.equations.rhs.mT.reshape(self.y.shape)
-        return choose(self._error() > 1, [orthogonalized(mttkrp, self.y)], relaxed)
+        return choose(
+            sweep.once("orthogonalizing", self._orthogonalizing), [self._afresh()], relaxed
+        )
+
+    def _orthogonalizing(self) -> Tensor:
+        """The members that began worse than zero, for as long as it lowers their error."""
+        sweep = self.update.sweep
+        error = self._error()
+        if sweep.start.step == 0:
+            members = error > 1
+        else:
+            members = error < sweep.memory.pop(ERROR_TO_BEAT, 0)
+            sweep.try_only(members)
+        if sweep.start.step + 1 < ORTHOGONAL_SWEEPS:
+            sweep.memory[ERROR_TO_BEAT] = error * members
+        return members
 
     def _may_orthogonalize(self) -> bool:
-        """Not the last factor of the sweep, whose solve restores the fit."""
         preset = self.problem.preset
-        modes = self.problem.modes
-        damped = preset.relative and preset.lambda1 > 0
-        return damped and not modes.proxes and self.mode != modes.free[-1]
+        return preset.relative and preset.lambda1 > 0 and not self.problem.modes.proxes
+
+    def _afresh(self) -> Tensor:
+        """A factor that owes nothing to y. The last of the sweep restores the fit."""
+        gram, rhs, constant = self.equations
+        if self.mode != self.problem.modes.free[-1]:
+            return orthogonalized(rhs.mT.reshape(self.y.shape), self.y)
+        offset, _ = self.problem.damping.least
+        ridge = self.diagonal - self.weights + offset + RESTORING_RIDGE * self.curvature
+        system = Equations(gram.addcmul(ridge, self.problem.damping.identity), rhs, constant)
+        return _solvers.least_squares(system, self.old).mT.reshape(self.y.shape)
 
     def _overshoot(self, momentum: Tensor) -> Tensor:
         weight = spread(momentum * -OVER_RELAXATION, self.y)
@@ -139,9 +163,9 @@ class FactorBound(Bound):
     def _system(self, ridge: float = 0.0) -> Equations:
         """The normal equations of u(·, y)."""
         gram, rhs, constant = self.equations
-        weights = self.weights
-        gram = gram.addcmul(weights + ridge if ridge else weights, self.problem.damping.identity)
-        return Equations(gram, rhs.addcmul(weights, self.old), constant)
+        diagonal = self.diagonal + ridge if ridge else self.diagonal
+        gram = gram.addcmul(diagonal, self.problem.damping.identity)
+        return Equations(gram, rhs.addcmul(self.weights, self.old), constant)
 
     def _effort(self) -> Effort:
         if self.effort is not None:
@@ -162,10 +186,12 @@ def orthogonalized(mttkrp: Tensor, y: Tensor) -> Tensor:
     This is a step of subspace iteration instead. A zero column stays zero.
     """
     tiny = torch.finfo(y.dtype).tiny / torch.finfo(y.dtype).eps
-    matrix = (mttkrp / mttkrp.abs().amax(-2, keepdim=True).clamp(min=tiny)).flatten(0, -3)
-    gram = matrix.mH @ matrix
-    ridge = (GRAM_SCHMIDT_RIDGE * _solvers.curvature(gram) + tiny)[..., 0].diag_embed()
-    cholesky, _ = torch.linalg.cholesky_ex(gram + ridge)
-    q = torch.linalg.solve_triangular(cholesky, matrix.mH, upper=False).mH.reshape(y.shape)
+    q = (mttkrp / mttkrp.abs().amax(-2, keepdim=True).clamp(min=tiny)).flatten(0, -3).mH
+    for _ in range(GRAM_SCHMIDT_PASSES):
+        gram = q @ q.mH
+        ridge = (GRAM_SCHMIDT_RIDGE * _solvers.curvature(gram) + tiny)[..., 0].diag_embed()
+        cholesky, _ = torch.linalg.cholesky_ex(gram + ridge)
+        q = torch.linalg.solve_triangular(cholesky, q, upper=False)
+    q = q.mH.reshape(y.shape)
     have, want = (torch.linalg.vector_norm(z, dim=-2, keepdim=True) for z in (q, y))
     return q / have.clamp(min=tiny) * want

@@ -1,12 +1,10 @@
 """From the end of a run to the fits of its starts, and the best of them."""
 
-import math
+from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._boundary._warnings import warn
 from .._tensor._interface import Data
 from .._tensor._range import double
 from ..core._run._best import fields_of_best
@@ -14,10 +12,8 @@ from ..core._run._loop import Finished
 from ._fit import Fit
 from ._normal_form import normal_form
 from ._problem import LeastSquares, with_tensor_axis
-
-# Components this many times larger than their sum cancel each other. For two components it
-# means a congruence below −0.89, near the −0.85 that is customary in chemometrics.
-DEGENERATE_RATIO = 3.0
+from ._ridge import at_work
+from ._run import by_waves
 
 
 def collect(problem: LeastSquares, end: Finished) -> tuple[Fit, Tensor]:
@@ -36,6 +32,11 @@ def collect(problem: LeastSquares, end: Finished) -> tuple[Fit, Tensor]:
     error = (residual / torch.where(data.squared_norm > 0, data.squared_norm, 1)).sqrt()
     objective = residual + sum(p.value(raw[k], 2) for k, p in problem.modes.proxes.items())
 
+    loss = residual.to(problem.real).view(end.status.shape)
+    (bounded,) = by_waves(
+        _ridged, problem, [*end.values, loss], [torch.zeros_like(loss, dtype=torch.bool)]
+    )
+
     def unflatten(x: Tensor, axes: int = 2) -> Tensor:
         return x.reshape(len(x), *data.batch, *x.shape[axes:])
 
@@ -45,6 +46,7 @@ def collect(problem: LeastSquares, end: Finished) -> tuple[Fit, Tensor]:
         weights=unflatten(weights),
         factors=[unflatten(factor) for factor in factors],
         error=unflatten(error.to(weights.dtype)),
+        bounded=unflatten(bounded, problem.batch_dims),
     )
     return starts, unflatten(objective)
 
@@ -56,31 +58,9 @@ def best_of(starts: Fit, objective: Tensor) -> Fit:
     return Fit(**best, starts=starts)
 
 
-def cancellation(fit: Fit) -> Tensor:
-    """The components' norms (root of the sum of squares) over the norm of their sum."""
-    wide = [f.to(double(f.dtype)) for f in fit.factors]
-    weights = fit.weights.double()
-    gram = math.prod((f.mH @ f for f in wide), start=weights.unsqueeze(-1) * weights.unsqueeze(-2))
-    parts = gram.diagonal(dim1=-2, dim2=-1).real.sum(-1)
-    whole = gram.real.sum((-2, -1))
-    return (parts / whole.clamp(min=0)).nan_to_num(1.0).sqrt()
-
-
-def warn_of_trouble(fit: Fit, free_modes: int) -> None:
-    if np.any(fit.status == "non_finite"):
-        warn(
-            "the best start overflowed and stopped at its last finite point (status 'non_finite'); "
-            "give an init of about the data's scale, or use float64"
-        )
-    # A matrix's factors can be mixed at will, and one free mode is plain least squares.
-    elif len(fit.factors) > 2 and free_modes > 1:
-        ratio = float(cancellation(fit).max())
-        if ratio > DEGENERATE_RATIO:
-            warn(
-                f"the rank-{fit.weights.shape[-1]} fit is degenerate: its components are "
-                f"{ratio:.3g} times larger than their sum, so they cancel and mean little alone. "
-                "Try a lower rank, constraints=prox.NonNegative(), or a small prox.SquaredL2."
-            )
+def _ridged(problem: LeastSquares, tensors: Sequence[Tensor]) -> list[Tensor]:
+    *factors, loss = tensors
+    return [at_work(problem, factors, loss)]
 
 
 def _representable(data: Data, weights: Tensor, factors: list[Tensor]) -> bool:

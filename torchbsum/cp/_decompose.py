@@ -37,6 +37,7 @@ def decompose(
     callback: Callable[[Any], Any] | None = None,
     lambda0: float | None = None,
     lambda1: float | None = None,
+    ridge: float | None = None,
 ) -> Fit:
     """Write `x` as a sum of `rank` outer products, by minimising ‖x − x̂‖² plus any penalties.
 
@@ -65,6 +66,8 @@ def decompose(
         progress: Whether to show a bar. By default, only on long runs in a terminal or notebook.
         callback: Called after each step with an object that has `step`, `value` (the error of
             every start) and `running`. Return True to stop.
+        ridge: How firmly the default method holds back components that grow and cancel, and a
+            model that grows where nothing is observed. By default 0.003; 0 is pure least squares.
 
     Returns:
         The best start, with all of them in its `starts`. Ctrl-C returns the best so far.
@@ -76,4 +79,4 @@ def decompose(
 
         return across_ranks(x, options)
     job = Job(open_data(x, mask, batch_dims, device), options, seed)
-    return job.fit([], job.reporters)
+    return job.fit(job.reporters)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -27,6 +27,7 @@ class Fit(Outcome):
         error: ‖x − x̂‖ / ‖x‖ over the observed entries.
         history: The error after each step.
         n_iter, converged, status: As for `minimize`.
+        bounded: Whether a ridge was holding the fit back at its end. If not, it is least squares.
         starts: The same fields for every start, along a leading axis. None in `starts` itself.
     """
 
@@ -34,6 +35,7 @@ class Fit(Outcome):
     factors: list[Tensor]
     error: Tensor
     starts: "Fit | None" = None
+    bounded: Tensor = field(default=torch.tensor(False, device="cpu"), kw_only=True)
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.weights, self.factors))
@@ -56,7 +58,10 @@ class Fit(Outcome):
     def __repr__(self) -> str:
         starts = "" if self.starts is None else f", n_starts={len(self.starts.error)}"
         model = f"shape={self._shape}, rank={self.weights.shape[-1]}{starts}"
-        return f"Fit({model}, {self._summary('error', self.error)})"
+        summary = self._summary("error", self.error)
+        if count := int(self.bounded.sum()):
+            summary += f", {count} bounded" if self.bounded.ndim else ", bounded"
+        return f"Fit({model}, {summary})"
 
     def _record(self) -> dict[str, Any]:
         return {
@@ -66,6 +71,7 @@ class Fit(Outcome):
             "history": self.history,
             "n_iter": self.n_iter,
             "status": self._codes,
+            "bounded": self.bounded,
             "starts": None if self.starts is None else Fit._record(self.starts),
         }
 
@@ -85,5 +91,6 @@ def _from_record(record: dict[str, Any]) -> Fit:
     return Fit(
         **{name: record[name] for name in ("weights", "factors", "error", "history", "n_iter")},
         _codes=record["status"],
+        bounded=record.get("bounded", torch.zeros_like(record["error"], dtype=torch.bool)),
         starts=None if record["starts"] is None else _from_record(record["starts"]),
     )

@@ -9,11 +9,14 @@ from ..core._run._checkpoint import Checkpoint
 from ..core._run._loop import Observer
 from ..core._run._progress import Bar, Callback
 from ..core._run._stopping import Stopping
-from ._collect import best_of, collect, warn_of_trouble
+from ._collect import best_of, collect
 from ._fit import Fit
 from ._problem import LeastSquares
+from ._run import by_waves
 from ._scaling import scaled_to_data
-from ._setup import for_precision, run_method, set_up
+from ._setup import for_precision, set_up
+from ._solve import solve
+from ._trouble import warn_of_trouble
 
 CHECKPOINT = Format("torchbsum CP checkpoint")
 # The options that a checkpoint records as they were given. Each has its default, which is what it
@@ -27,6 +30,7 @@ RECORDED: dict[str, Any] = {
     "target_error": None,
     "lambda0": None,
     "lambda1": None,
+    "ridge": None,
 }
 DEFAULTS = RECORDED | {"n_starts": 1, "batch_dims": 0, "constraints": None, "fixed_modes": ()}
 
@@ -65,19 +69,28 @@ class Job:
             memory_limit=options["memory_limit"],
             lambda0=options["lambda0"],
             lambda1=options["lambda1"],
+            ridge=options["ridge"],
         )
         if self.problem.preset.relative and chosen and stopping.max_iter:
-            factors = scaled_to_data(self.problem, factors, chosen)
+            factors = by_waves(scaled_to_data, self.problem, factors, factors, range(chosen))
         self.factors = factors
+        resumed = self.checkpoint is not None and self.checkpoint.saved is not None
+        self.drawn = range(0) if resumed else range(chosen, self.problem.starts)
         if self.checkpoint is not None:
             describe_call(self.checkpoint, self.problem, {name: options[name] for name in RECORDED})
 
-    def fit(self, before: Sequence[Observer], after: Sequence[Observer]) -> Fit:
-        """Run with these observers before and after the checkpoint."""
-        observers = [*before, *([] if self.checkpoint is None else [self.checkpoint]), *after]
-        end = run_method(self.problem, self.factors, self.stopping, observers)
+    def fit(self, reporters: Sequence[Observer], lockstep: Sequence[Observer] = ()) -> Fit:
+        observers = [*([] if self.checkpoint is None else [self.checkpoint]), *reporters]
+        end = solve(
+            self.problem,
+            self.factors,
+            self.stopping,
+            observers,
+            drawn=self.drawn,
+            lockstep=lockstep,
+        )
         fit = best_of(*collect(self.problem, end))
-        warn_of_trouble(fit, len(self.problem.modes.free))
+        warn_of_trouble(self.problem, fit)
         return fit
 
 

@@ -18,6 +18,8 @@ class Preset(NamedTuple):
     relative: bool = False
     """Whether λ is a multiple of each column's own curvature, and so free of units."""
     extrapolate: bool = False
+    ridge: float = 0.0
+    """How firmly components are kept from growing and cancelling. See `RidgedBound`."""
 
     def workload(self, rank: int, starts: int, tensors: int, modes: tuple[int, ...]) -> Workload:
         """What the method asks of the data, before any memory limit."""
@@ -25,8 +27,11 @@ class Preset(NamedTuple):
         return Workload(rank, starts, tensors, modes, not (greedy or self.extrapolate), 0, greedy)
 
 
+# On real data this holds components to about three times their sum, for under 0.1% of the error.
+RIDGE = 3e-3
+
 METHODS = {
-    "accelerated": Preset("cyclic", 0.0, 0.03, relative=True, extrapolate=True),
+    "accelerated": Preset("cyclic", 0.0, 0.03, relative=True, extrapolate=True, ridge=RIDGE),
     "als": Preset("cyclic", 0.0, 0.0),
     "proximal": Preset("cyclic", 0.1, 0.0),
     "adaptive": Preset("cyclic", 1e-7, 0.1),
@@ -35,12 +40,19 @@ METHODS = {
 }
 
 
-def preset_named(name: Any, lambda0: Any, lambda1: Any) -> Preset:
+def preset_named(name: Any, lambda0: Any, lambda1: Any, ridge: Any = None) -> Preset:
     preset = METHODS[_arguments.choice("method", name, METHODS)]
     if lambda0 is not None:
         preset = preset._replace(lambda0=_arguments.real("lambda0", lambda0))
     if lambda1 is not None:
         preset = preset._replace(lambda1=_arguments.real("lambda1", lambda1))
+    if ridge is not None:
+        preset = preset._replace(ridge=_arguments.real("ridge", ridge))
+        if preset.ridge and not preset.relative:
+            raise ValueError(
+                f"ridge={ridge!r} needs method='accelerated', since {name!r} is the paper's; "
+                "leave ridge out, or penalise the factors with constraints=prox.SquaredL2(...)"
+            )
     return preset
 
 

@@ -10,8 +10,9 @@ from .._boundary._precision import without_autocast
 from .._tensor._open import open_data
 from .._tensor._range import check_cast
 from ..core._model import Module
-from ._bound import blocks_of
+from ._bound import FactorBound
 from ._problem import LeastSquares
+from ._run import blocks_of
 from ._setup import set_up
 
 
@@ -70,7 +71,7 @@ class Model(Module):
 
     def blocks(self) -> list[dict[str, Any]]:
         """One parameter group per mode that is not fixed."""
-        return self._groups(blocks_of(self._holder.whole))
+        return self._groups(blocks_of(self._holder.whole, FactorBound))
 
     def extra_repr(self) -> str:
         return f"shape={self._holder.whole.data.shape}, rank={self.factors[0].shape[-1]}"
@@ -86,6 +87,5 @@ class Model(Module):
         if like.dtype != data.dtype:
             check_cast(data.squared_norm, data.dtype, like.dtype)
         if (like.device, like.dtype) != (data.device, data.dtype):
-            data = data.to(like.device, like.dtype)
-            self._holder.hold(LeastSquares(data, old.modes, old.preset, old.budget, old.starts))
+            self._holder.hold(old.changed(data.to(like.device, like.dtype)))
         return super()._apply(fn, recurse)

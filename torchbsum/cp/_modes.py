@@ -19,6 +19,8 @@ class Modes(NamedTuple):
     """The constraints and penalties of the free modes."""
     bounded: tuple[int, ...]
     """The free modes whose constraint keeps them from growing."""
+    penalised: tuple[int, ...]
+    """The free modes whose `prox` is more than a constraint."""
 
     @property
     def unconstrained(self) -> list[int]:
@@ -57,12 +59,15 @@ def parse_modes(constraints: Any, fixed_modes: Any, data: Data, rank: int) -> Mo
         by_mode = dict.fromkeys(free, constraints)
     proxes = {mode: prox for mode, prox in by_mode.items() if prox is not None and mode in free}
     bounded = []
+    penalised = []
     for mode, prox in proxes.items():
         far = torch.full((1, data.shape[mode], rank), FAR, dtype=data.dtype, device=data.device)
         _check_prox(prox, mode, far)
         if all(prox.prox(side, 0.0, 1).abs().max() < FAR / 2 for side in (far, -far)):
             bounded.append(mode)
-    return Modes(free, proxes, tuple(bounded))
+        if prox.value(prox.prox(far / FAR, 0.0, 1), 1).any():
+            penalised.append(mode)
+    return Modes(free, proxes, tuple(bounded), tuple(penalised))
 
 
 def _mode(name: str, value: Any, order: int) -> int:

@@ -1,6 +1,8 @@
 """CP's loss, ‖x − x̂‖² over the observed entries, for a batch of starts and tensors."""
 
 import copy
+import functools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
@@ -53,6 +55,11 @@ class LeastSquares(Problem):
         self._least_rounding = self._unit * self._half_eps
         every = range(len(data.shape))
         own = self.data.depends_on_own_factor()
+        self.by_row = data.observed_share is not None and not own
+        """Whether each row of a factor has its own normal equations."""
+        # One free factor is plain least squares, and a whole matrix's factors can be mixed at will.
+        may_run_away = len(modes.free) > 1 and (len(data.shape) > 2 or self.by_row)
+        self.ridge = preset.ridge if may_run_away else 0.0
         self._keys = [f"equations {mode}" for mode in every]
         self._inputs = [tuple(k for k in every if own or k != mode) for mode in every]
         """The factors that each mode's equations depend on."""
@@ -60,6 +67,31 @@ class LeastSquares(Problem):
     def equations(self, at: Iterate, mode: int) -> Equations:
         """The normal equations of one factor."""
         return at.remember(self._keys[mode], self._inputs[mode], self._equations, at, mode)
+
+    def whole_gram(self, at: Iterate, mode: int) -> Tensor:
+        """(M, R, R): the Gram matrix that a mode's equations would have with no entry missing."""
+        others = (k for k in range(len(self.data.shape)) if k != mode)
+        matrices = (at.values[k].flatten(0, -3) for k in others)
+        return functools.reduce(torch.mul, [matrix.mH @ matrix for matrix in matrices])
+
+    def typical_gram(self, at: Iterate, mode: int) -> Tensor:
+        """The same for a row of which an even share is observed."""
+        assert self.data.observed_share is not None
+        gram = self.whole_gram(at, mode)
+        share = self.data.observed_share.to(self.real)
+        return gram * share.repeat(len(gram) // len(share)).view(-1, 1, 1)
+
+    def sampling(self, members: int) -> tuple[Tensor, Tensor]:
+        """(M, 1, 1): ‖x‖², and a component's parameters per observed entry × the share missing."""
+        share = self.data.observed_share
+        assert share is not None
+        shape = self.data.shape
+        per_component = sum(shape) / math.prod(shape) * (1 - share) / share
+        unit, scarcity = (
+            x.to(self.real).repeat(members // len(x)).view(-1, 1, 1)
+            for x in (self._unit, per_component)
+        )
+        return unit, scarcity
 
     def evaluate(self, at: Iterate) -> Evaluation:
         """From the equations of a mode that has them at hand, or else of the first."""
@@ -100,6 +132,11 @@ class LeastSquares(Problem):
         if data.batch and len(members[1]) < data.tensors:
             data = data.select(torch.from_numpy(members[1]))
         return LeastSquares(data, self.modes, self.preset, self.budget, len(members[0]))
+
+    def changed(self, data: Data | None = None, preset: Preset | None = None) -> "LeastSquares":
+        """The same starts on the data in another precision or place, or by another method."""
+        data = data or self.data
+        return LeastSquares(data, self.modes, preset or self.preset, self.budget, self.starts)
 
     def with_exact_loss(self, members: np.ndarray) -> Self:
         starts = np.flatnonzero(members.reshape(len(members), -1).any(1))

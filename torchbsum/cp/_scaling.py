@@ -4,6 +4,7 @@ A proximal term or a penalty holds a start of the wrong scale for many steps, an
 constraint erases a component that points away from the data.
 """
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -16,8 +17,8 @@ from ._problem import LeastSquares
 FAR_OFF = 4.0  # a start within this factor of its best scale is taken for a warm start
 
 
-def scaled_to_data(problem: LeastSquares, factors: Sequence[Tensor], count: int) -> list[Tensor]:
-    """The first `count` starts, each times the positive number that fits best.
+def scaled_to_data(problem: LeastSquares, factors: Sequence[Tensor]) -> list[Tensor]:
+    """Each start times the positive number that fits best.
 
     That number is small for a poor start, which a penalty would then erase. So under one, or a
     bound, a start that is far off takes the data's norm instead, and a warm start stays put.
@@ -36,25 +37,42 @@ def scaled_to_data(problem: LeastSquares, factors: Sequence[Tensor], count: int)
     if len(modes.scalable) < len(modes.free):
         near = (ratio < FAR_OFF) & (ratio > 1 / FAR_OFF)
         ratio = torch.where(near, 1, (problem.data.squared_norm / size).sqrt())
-    return _multiplied(factors, modes.carriers, ratio, count)
+    return _multiplied(factors, modes.carriers, ratio)
 
 
 def aligned_to_data(problem: LeastSquares, factors: Sequence[Tensor], warm: bool) -> list[Tensor]:
-    """The first start with its components turned toward the data, if some mode is free to.
+    """One start, `turned_to_data` and scaled as if every component then pointed that way.
 
-    It is scaled as if they all had been. One that may be `warm` stays, unless zero fits better.
+    A start that may be `warm` stays, unless zero fits better.
     """
     modes = problem.modes
-    factors = list(factors)
     overlaps, size = _inner_products(problem, factors)
     if warm and (size[0] <= 2 * overlaps[0].sum(-1)).all():
-        return factors
-    if modes.unconstrained:
-        mode = modes.unconstrained[0]
-        signs = torch.where(overlaps[:1] < 0, -1, 1).unsqueeze(-2)
-        factors[mode] = torch.cat([factors[mode][:1] * signs, factors[mode][1:]])
+        return list(factors)
+    factors = _turned(problem, factors, overlaps)
     unbounded = [mode for mode in modes.free if mode not in modes.bounded]
-    return _multiplied(factors, unbounded, overlaps.abs().sum(-1) / size, 1)
+    return _multiplied(factors, unbounded, overlaps.abs().sum(-1) / size)
+
+
+def turned_to_data(problem: LeastSquares, factors: Sequence[Tensor]) -> list[Tensor]:
+    """With each component pointing toward the data, if some mode is free to change its sign."""
+    return _turned(problem, factors, _inner_products(problem, factors)[0])
+
+
+def _turned(problem: LeastSquares, factors: Sequence[Tensor], overlaps: Tensor) -> list[Tensor]:
+    signs = torch.where(overlaps < 0, -1, 1).unsqueeze(-2)
+    free = problem.modes.unconstrained[:1]
+    return [factor * signs if mode in free else factor for mode, factor in enumerate(factors)]
+
+
+def balanced(factors: Sequence[Tensor], modes: Sequence[int]) -> list[Tensor]:
+    """The same model, with each component's columns equally long in these modes."""
+    norms = {mode: torch.linalg.vector_norm(factors[mode], dim=-2, keepdim=True) for mode in modes}
+    mean = math.prod(norm ** (1 / len(modes)) for norm in norms.values())
+    return [
+        factor * (mean / norms[mode]).where(mean > 0, 1) if mode in modes else factor
+        for mode, factor in enumerate(factors)
+    ]
 
 
 def _inner_products(problem: LeastSquares, factors: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
@@ -76,14 +94,9 @@ def _inner_products(problem: LeastSquares, factors: Sequence[Tensor]) -> tuple[T
     return by_component(of_data.rhs), size
 
 
-def _multiplied(
-    factors: Sequence[Tensor], modes: Sequence[int], ratio: Tensor, count: int
-) -> list[Tensor]:
-    """The first `count` starts times `ratio`, in equal shares of these modes."""
-    wanted = spread(torch.arange(len(ratio), device=ratio.device) < count, ratio)
-    share = torch.where(wanted & ratio.isfinite() & (ratio > 0), ratio, 1) ** (
-        1 / (len(modes) or 1)
-    )
+def _multiplied(factors: Sequence[Tensor], modes: Sequence[int], ratio: Tensor) -> list[Tensor]:
+    """Each start times `ratio`, in equal shares of these modes."""
+    share = ratio.where(ratio.isfinite() & (ratio > 0), 1) ** (1 / (len(modes) or 1))
     return [
         (factor * spread(share, factor)).to(factor.dtype) if mode in modes else factor
         for mode, factor in enumerate(factors)

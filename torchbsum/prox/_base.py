@@ -67,3 +67,25 @@ class Prox(ABC):
             if not name.startswith("_")
         )
         return f"{type(self).__name__}({', '.join(fields)})"
+
+
+class _Domain(Prox):
+    """The set on which another function is finite."""
+
+    def __init__(self, function: Any) -> None:
+        self.function = function
+
+    def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
+        value = self.function.value(x, batch_dims)
+        return value.where(~value.isfinite(), 0)
+
+    def prox(self, x: Tensor, step: float | Tensor, batch_dims: int = 0) -> Tensor:
+        return self.function.prox(x, 0.0, batch_dims)
+
+    def __structure__(self) -> Structure:
+        return structure_of(self.function)
+
+
+def constraint_of(prox: Any) -> Prox | None:
+    """An operator, or None, without its penalty."""
+    return None if prox is None else _Domain(prox)

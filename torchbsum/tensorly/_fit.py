@@ -1,6 +1,7 @@
 """The translation that all four functions share: a start, a problem and the engine's run."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from ..core._run._progress import asks_to_stop
 from ..cp._bound import Effort
 from ..cp._methods import METHODS
 from ..cp._outliers import misfit
+from ..cp._run import by_waves
 from ..cp._scaling import aligned_to_data, scaled_to_data
 from ..cp._setup import set_up
 from ..prox import Prox, SquaredL2
@@ -58,8 +60,9 @@ def fit(
     rank = _options.rank_of(rank, given.shape)
     n_iter_max = _arguments.integer("n_iter_max", n_iter_max, 0)
     n_starts = _arguments.integer("n_starts", n_starts, 1)
-    repeats = _arguments.integer("svd_mask_repeats", svd_mask_repeats, 0)
-    _arguments.choice("cvg_criterion", cvg_criterion, ("abs_rec_error", "rec_error"))
+    repeats = _options.level("svd_mask_repeats", svd_mask_repeats)
+    if tol:
+        _arguments.choice("cvg_criterion", cvg_criterion, ("abs_rec_error", "rec_error"))
     _arguments.choice("method", method, METHODS)
     _arguments.function("callback", callback)
     verbose = _options.level("verbose", verbose)
@@ -99,14 +102,16 @@ def fit(
         # Plain ALS with a ridge needs no help, and is to start where TensorLy does.
         as_tensorly = method == "als" and all(isinstance(p, SquaredL2) for p in proxes.values())
         if n_iter_max and proxes and not as_tensorly:
-            starts = aligned_to_data(problem, starts, warm=not isinstance(init, str))
+            align = partial(aligned_to_data, warm=not isinstance(init, str))
+            starts = by_waves(align, problem, starts, starts, range(1))
         if n_iter_max and problem.preset.relative and not problem.modes.proxes:
-            starts = scaled_to_data(problem, starts, 1)
+            starts = by_waves(scaled_to_data, problem, starts, starts, range(1))
         if callback is not None:
             tell([start[0] for start in starts], float(problem.error(problem.loss(starts))[0]))
 
         reporter = Reporter(len(factors), verbose, None if callback is None else tell)
-        stages = Stages(problem, given, outliers, effort, reporter)
+        drawn = range(0 if isinstance(init, str) else 1, n_starts)
+        stages = Stages(problem, given, outliers, effort, reporter, drawn)
         stopping = ErrorChange(n_iter_max, abs(tol), threshold=tol, criterion=cvg_criterion)
         factors, history = stages.finish(starts, stopping, orthogonalised, extrapolate)
         errors = list(given.array(history))

@@ -55,16 +55,16 @@ def switch(name: str, value: Any) -> bool:
 
 
 def level(name: str, value: Any) -> int:
-    """A count, for which True is 1, and False and None are 0."""
+    """A count or a whole float, for which True is 1, and False and None are 0."""
     if value is None or isinstance(value, bool | np.bool_):
         return int(bool(value))
-    return _arguments.integer(name, value, 0)
+    return count(name, value, 0)
 
 
-def count(name: str, value: Any) -> int:
+def count(name: str, value: Any, least: int = 1) -> int:
     """A number of entries, which may be written as a whole float."""
     whole = isinstance(value, float | np.floating) and value.is_integer()
-    return _arguments.integer(name, int(value) if whole else value, 1)
+    return _arguments.integer(name, int(value) if whole else value, least)
 
 
 def modes_of(name: str, modes: Any, order: int) -> list[int]:

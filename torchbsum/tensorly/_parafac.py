@@ -71,7 +71,7 @@ def parafac(
         sparse component. With `return_errors`, the pair of that and the errors.
     """
     given = Given(tensor, mask, device)
-    ridge = _arguments.real("l2_reg", 0 if l2_reg is None else l2_reg)
+    ridge = _arguments.real("l2_reg", 0 if l2_reg is None or l2_reg is False else l2_reg)
     last_orthogonalised = _options.level("orthogonalise", orthogonalise)
     return fit(
         given,

@@ -7,16 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._boundary._warnings import warn
-from ..core._result import CONVERGED, INTERRUPTED, MAX_ITER, NON_FINITE, STOPPED
+from ..core._result import CONVERGED, MAX_ITER, STOPPED
 from ..core._run._best import best_start
 from ..core._run._loop import Finished, Observer, Run
 from ..core._run._stopping import Past, Reading, Stopping
-from ..cp._bound import Effort, blocks_of
+from ..cp._bound import Effort
+from ..cp._fit import Fit
 from ..cp._methods import METHODS, Preset
 from ..cp._outliers import WithOutliers
 from ..cp._problem import LeastSquares
-from ..cp._setup import run_method
+from ..cp._run import blocks_of
+from ..cp._solve import solve
+from ..cp._trouble import warn_of_trouble
 from ._given import Given
 from ._prox import HardSparsity
 
@@ -98,6 +100,7 @@ class Stages:
 
     Attributes:
         outliers: How many entries the sparse component has, if there is one.
+        drawn: The starts that are not the user's.
     """
 
     problem: LeastSquares
@@ -105,6 +108,7 @@ class Stages:
     outliers: int | None
     effort: Effort | None
     reporter: Reporter
+    drawn: range
 
     def finish(
         self,
@@ -127,6 +131,7 @@ class Stages:
             first = replace(stopping, max_iter=plain, monotone=False)
             ends.append(self._run(METHODS["als"], starts, first, Orthogonalise(free)))
             starts = ends[0].values
+            self.drawn = range(0)
         if not ends or _can_go_on(ends[0]):
             rest = replace(stopping, max_iter=stopping.max_iter - plain, resumed=plain > 0)
             ends.append(self._run(preset, starts, rest))
@@ -135,30 +140,31 @@ class Stages:
     def _run(
         self, preset: Preset, values: Sequence[Tensor], stopping: Stopping, *observers: Observer
     ) -> Finished:
-        old = self.problem
-        problem = LeastSquares(old.data, old.modes, preset, old.budget, old.starts)
-        blocks = blocks_of(problem, self.effort)
+        problem = self.problem.changed(preset=preset)
+        blocks = blocks_of(problem, effort=self.effort)
         if self.outliers:
             problem = WithOutliers(problem, self.given.values, self.given.observed)
             blocks.append(problem.block(HardSparsity(self.outliers)))
-        end = run_method(problem, values, stopping, [*observers, self.reporter], blocks)
-        if (end.status == INTERRUPTED).any():  # a `CPTensor` could not say that it is unfinished
-            raise KeyboardInterrupt
-        return end
+        watchers = [*observers, self.reporter]
+        end = solve(problem, values, stopping, watchers, drawn=self.drawn, blocks=blocks)
+        return end.uninterrupted()  # a `CPTensor` could not say that it is unfinished
 
     def _conclude(self, ends: Sequence[Finished]) -> tuple[list[Tensor], Tensor]:
         last = ends[-1]
         best = int(best_start(last.objective))
         errors = torch.cat([end.history[best, : end.n_iter[best]] for end in ends])
-        if last.status[best] == NON_FINITE:
-            warn(
-                "the fit overflowed and stopped at its last finite point; "
-                "give an init of about the tensor's scale, or use float64"
-            )
+        factors = [factor[best] for factor in last.values[: self.reporter.order]]
+        fit = Fit(
+            **last._replace(n_iter=ends[0].n_iter).outcome(lambda x: x[best]),
+            weights=torch.ones_like(factors[0][0].real),
+            factors=factors,
+            error=self.problem.error(last.objective)[best],
+        )
+        warn_of_trouble(self.problem, fit)
         if self.reporter.verbose:
             ending = "converged" if last.status[best] == CONVERGED else "stopped"
             print(f"PARAFAC {ending} after {len(errors)} iterations")
-        return [factor[best] for factor in last.values[: self.reporter.order]], errors
+        return factors, errors
 
 
 def _can_go_on(end: Finished) -> bool:

@@ -27,10 +27,11 @@ def first_start(
     rng: Random,
 ) -> list[Tensor]:
     """One (I, R) factor per mode. Without constraints, the ones that TensorLy starts from."""
-    basis = basis_by(svd, given, rng)
     if not isinstance(init, str):
         return _users(given, rank, init, fixed, rng)
     _arguments.choice("init", init, ("svd", "random"))
+    if init == "svd":
+        basis = basis_by(svd, given, rng)
     # TensorLy puts the singular values in mode 0. Penalties and ADMM do better with equal shares.
     balanced = not all(isinstance(prox, SquaredL2) for prox in proxes.values())
     factors = []

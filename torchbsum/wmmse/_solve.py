@@ -8,8 +8,8 @@ import torch
 
 from .._boundary import _arguments as scalars
 from .._boundary._warnings import warn
-from ..core._result import INTERRUPTED, NON_FINITE
-from ..core._run._loop import Finished, Observer, Run, run
+from ..core._result import NON_FINITE
+from ..core._run._loop import Finished, Interrupted, run
 from ..core._run._progress import Bar, Callback
 from ..core._run._stopping import Stopping
 from ..core._step._method import Method
@@ -95,18 +95,11 @@ def solve(
         try:
             values = annealed(problem, values)
         except KeyboardInterrupt:
-            observers = [_Interrupted()]
+            observers = [Interrupted()]
     end = run(problem, values, Method(blocks(), extrapolate=accelerated), stopping, observers)
     solution = collect(setup, end)
     _warn_of_failures(solution, end)
     return solution
-
-
-class _Interrupted(Observer):
-    """Ctrl-C came before the run, so its result is the start."""
-
-    def begin(self, run: Run) -> None:
-        run.end(INTERRUPTED)
 
 
 def _warn_of_failures(solution: Solution, end: Finished) -> None:

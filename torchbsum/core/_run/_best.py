@@ -13,11 +13,12 @@ def best_start(objective: Tensor) -> Tensor:
     return objective.nan_to_num(math.inf, math.inf, math.inf).argmin(0)
 
 
+def of_best(x: Tensor, best: Tensor) -> Tensor:
+    """(S, *batch, ...) → (*batch, ...)."""
+    return x.take_along_dim(best.view(1, *best.shape, *(1,) * (x.ndim - best.ndim - 1)), 0)[0]
+
+
 def fields_of_best(starts: Outcome, objective: Tensor) -> dict[str, Any]:
     """The fields of `starts`, which lead with (S, *batch), for each problem's best start."""
-    best = best_start(objective)[None]
-
-    def pick(x: Tensor) -> Tensor:
-        return x.take_along_dim(best.view(best.shape + (1,) * (x.ndim - best.ndim)), 0)[0]
-
-    return mapped(starts, pick)
+    best = best_start(objective)
+    return mapped(starts, lambda x: of_best(x, best))

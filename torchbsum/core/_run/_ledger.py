@@ -69,7 +69,7 @@ class Ledger:
         reached = nobody if stopping.target is None else stopping.reached(now)
         coarse = nobody if now.rounding is None else _too_coarse(now, stopping.tol)
         if not np.count_nonzero(stalled | reached | coarse):
-            self._enter(ids, step, now.objective, now.figure, stalls=0)
+            self.enter(ids, step, now.objective, now.figure, stalls=0)
             return None
 
         stalls = np.where(stalled, self.stalls[ids] + 1, 0)
@@ -80,7 +80,7 @@ class Ledger:
 
         objective = np.where(rose, past.objective, now.objective)
         figure = np.where(rose, past.figure, now.figure)
-        self._enter(ids, step, objective, figure, np.where(unreliable, JUST_MADE_EXACT, stalls))
+        self.enter(ids, step, objective, figure, np.where(unreliable, JUST_MADE_EXACT, stalls))
         if not np.count_nonzero(converged | unreliable):
             return None
         self.status[ids[converged]] = CONVERGED
@@ -97,7 +97,7 @@ class Ledger:
         history = np.array(self.history[:steps]).reshape(steps, len(self.status)).T
         return np.where(np.arange(steps) < self.n_iter[:, None], history, self.figure[:, None])
 
-    def _enter(
+    def enter(
         self,
         ids: np.ndarray,
         step: int,

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._batch import Index, Values, choose, put, take
 from .._iterate import Iterate
 from .._protocol import Memory, Problem
-from .._result import INTERRUPTED, MAX_ITER, RUNNING
+from .._result import CONVERGED, INTERRUPTED, MAX_ITER, RUNNING
 from .._step._method import Method
 from .._step._step import Step
 from .._step._step import step as pure_step
@@ -40,6 +40,9 @@ class Observer:
         """What the run is to believe, at the start of a wave and after each step."""
         return wave, reading
 
+    def reconsider(self, run: "Run", ids: np.ndarray) -> None:
+        """These members have just converged, and are still in the wave. `Run.reopen` objects."""
+
     def after_step(self, run: "Run") -> None:
         """The ledger has the step, and members that have finished may have left the wave."""
 
@@ -48,6 +51,13 @@ class Observer:
 
     def close(self, run: "Run") -> None:
         """However the run has ended."""
+
+
+class Interrupted(Observer):
+    """Ctrl-C came before the run, so its result is the start."""
+
+    def begin(self, run: "Run") -> None:
+        run.end(INTERRUPTED)
 
 
 class Finished(NamedTuple):
@@ -63,6 +73,12 @@ class Finished(NamedTuple):
         """The fields that all results have."""
         fields = {"history": self.history, "n_iter": self.n_iter, "_codes": self.status}
         return {name: arrange(field) for name, field in fields.items()}
+
+    def uninterrupted(self) -> "Finished":
+        """For a run that is part of something else, to which Ctrl-C has to be passed on."""
+        if (self.status == INTERRUPTED).any():
+            raise KeyboardInterrupt
+        return self
 
 
 def run(
@@ -110,6 +126,7 @@ class Run:
         waves: What is to be run, and `wave_number` how many of them are done.
         wave: The current members after their last whole step. It is only ever replaced in one
             assignment, so it is consistent wherever an interrupt strikes.
+        ids: The current wave's members, as positions in the flattened batch.
         step: The steps that the current wave has taken.
 
     `method` and `stopping` are open to change between steps; `waves`, `stored` and the ledger
@@ -141,7 +158,7 @@ class Run:
         self.step = 0
         self.dtype = values[0].dtype.to_real()
         """That of the objective."""
-        self._ids = self._running_ids = np.zeros(0, dtype=int)
+        self.ids = self._running_ids = np.zeros(0, dtype=int)
 
     @property
     def at(self) -> Iterate:
@@ -177,6 +194,16 @@ class Run:
         if problem is not None:
             self.problem = self._selected = problem
 
+    def reopen(self, ids: np.ndarray, values: Sequence[Tensor]) -> None:
+        """These members of the wave go on from better values, as if their step had led there."""
+        members = np.isin(self.ids, ids)
+        self.ledger.status[ids] = RUNNING
+        self.restart(choose(self.on_device(members), values, self.at.values))
+        self._freeze()
+        reading, _ = self._read(self.at, self.method.objective(self.problem, self.at))
+        self.wave, reading = self._reviewed(self.wave, reading)
+        self.ledger.enter(ids, self.step, reading.objective[members], reading.figure[members], 0)
+
     def except_stopped(self, values: Sequence[Tensor]) -> Sequence[Tensor]:
         """New values for the current wave, but the old ones for its members that have stopped."""
         return values if self._active is None else choose(self._active, values, self.at.values)
@@ -192,7 +219,7 @@ class Run:
                 )
                 for observer in self.observers:
                     observer.after_step(self)
-            self.ledger.end(MAX_ITER, self._ids)
+            self.ledger.end(MAX_ITER, self.ids)
             self.wave_number += 1
 
     def finished(self) -> Finished:
@@ -215,8 +242,8 @@ class Run:
         """Take up a wave, at its start or where a checkpoint left it."""
         self.stored = self.values()
         self.wave = wave if wave.at is None else wave._replace(at=wave.at.bare())
-        self._ids = wave.ids(self.batch)
-        self.step = int(self.ledger.n_iter[self._ids].max())
+        self.ids = wave.ids(self.batch)
+        self.step = int(self.ledger.n_iter[self.ids].max())
         self._select()
         self._freeze()
         if wave.at is None:
@@ -225,7 +252,7 @@ class Run:
             self.wave = wave._replace(at=start)
             reading, _ = self._read(start, self.method.objective(self.problem, start))
             self.wave, reading = self._reviewed(self.wave, reading)
-            self.ledger.begin(self._ids, reading)
+            self.ledger.begin(self.ids, reading)
 
     def _accept(self, taken: Step) -> None:
         """Enter a step into the ledger, and act on what it says."""
@@ -244,6 +271,10 @@ class Run:
         self.wave = self._undone(wave, changes.undo) if len(changes.undo) else wave
         if (self.ledger.stalls[self._running_ids] == JUST_MADE_EXACT).any():
             self.restart(self.at.values)
+        for observer in self.observers:
+            ids = self._running_ids
+            if len(converged := ids[self.ledger.status[ids] == CONVERGED]):
+                observer.reconsider(self, converged)
         self._regroup()
 
     def _read(
@@ -266,19 +297,19 @@ class Run:
     def _undone(self, wave: Wave, ids: np.ndarray) -> Wave:
         """These members back where they were. They have stopped, so their loss may be wrong."""
         assert wave.at is not None
-        values = choose(self._on_device(np.isin(self._ids, ids)), self.at.values, wave.at.values)
+        values = choose(self.on_device(np.isin(self.ids, ids)), self.at.values, wave.at.values)
         return wave._replace(at=Iterate(values, wave.at.step, wave.at.evaluation))
 
     def _regroup(self) -> None:
         """Stop spending on the members that have finished."""
-        running = self.ledger.status[self._ids] == RUNNING
+        running = self.ledger.status[self.ids] == RUNNING
         if not running.any():
-            self._running_ids = self._ids[running]
+            self._running_ids = self.ids[running]
             return
         if self.shrink and (wave := self.wave.shrunk(running)) is not self.wave:
             self.stored = self.values()
             self.wave = wave
-            self._ids = wave.ids(self.batch)
+            self.ids = wave.ids(self.batch)
             self._select()
         self._freeze()
 
@@ -289,11 +320,11 @@ class Run:
 
     def _freeze(self) -> None:
         """Work out which members of the wave may move, and which need the exact loss."""
-        self._running = self.ledger.status[self._ids] == RUNNING
-        self._running_ids = self._ids[self._running]
-        self._active = None if self._running.all() else self._on_device(self._running)
-        exact = (self.ledger.exact[self._ids] & self._running).reshape(self.wave.shape)
+        self._running = self.ledger.status[self.ids] == RUNNING
+        self._running_ids = self.ids[self._running]
+        self._active = None if self._running.all() else self.on_device(self._running)
+        exact = (self.ledger.exact[self.ids] & self._running).reshape(self.wave.shape)
         self.problem = self._selected.with_exact_loss(exact) if exact.any() else self._selected
 
-    def _on_device(self, mask: np.ndarray) -> Tensor:
+    def on_device(self, mask: np.ndarray) -> Tensor:
         return torch.from_numpy(mask).view(self.wave.shape).to(self.stored[0].device)

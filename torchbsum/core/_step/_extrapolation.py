@@ -32,7 +32,8 @@ def extrapolated(sweep: Sweep, method: Method, advance: Advance) -> Iterate:
     """Take the step from x + β (x − x_previous) instead of x, with one weight β per member.
 
     Where the objective ends higher than at x, the member returns to x, and its next step is a
-    plain one, which is always kept. β grows while progress is slow, and shrinks otherwise.
+    plain one, which is kept unless it is `tentative`. β grows while progress is slow, and shrinks
+    otherwise.
     Extrapolating the input of a step, not its output, needs no evaluation beyond the one that
     ends the step.
     """
@@ -52,7 +53,8 @@ def extrapolated(sweep: Sweep, method: Method, advance: Advance) -> Iterate:
 
     after = method.objective_in(sweep, end)
     decrease = before - after
-    kept = (after <= before) | memory[PLAIN]
+    certain = memory[PLAIN] if sweep.tentative is None else memory[PLAIN] & ~sweep.tentative
+    kept = (after <= before) | certain
     if sweep.failed is not None:
         sweep.failed = sweep.failed & kept
     slow = decrease >= FAST_RATE * memory[DECREASE]

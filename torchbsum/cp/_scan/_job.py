@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from ..._boundary import _arguments
 from ..._tensor._interface import Data, Workload
@@ -20,7 +21,7 @@ from .._job import CHECKPOINT, describe_call
 from .._methods import preset_named
 from .._modes import parse_modes
 from .._problem import LeastSquares
-from .._setup import run_method
+from .._solve import solve
 from .._starts import draw_starts, parse_init
 from ._groups import group_ranks, padded, unpadded
 from ._long_mode import shorten
@@ -50,7 +51,7 @@ class ScanJob:
         self.folder = folder
         self.options = options
         self.limit = parse_limit(options["memory_limit"])
-        self.preset = preset_named(options["method"], None, None)
+        self.preset = preset_named(options["method"], None, None, options["ridge"])
         data = open_data(x, options["mask"], 0, options["device"])
         for rank in ranks:
             self.modes = parse_modes(options["constraints"], (), data, rank)
@@ -101,14 +102,19 @@ class ScanJob:
             for rank in ranks
         ]
         observers: list[Observer] = [bar]
+        drawn = range(count)
         if self.folder is not None:
             checkpoint = Checkpoint(self.folder / f"{name.replace(' ', '-')}.pt", CHECKPOINT)
             call = {"method": self.options["method"], "seed": seed, "ranks": ranks}
+            call |= {"ridge": self.options["ridge"]}
             call |= {"init": "svd" if self.init.svd else "random", "tol": stopping.tol}
             describe_call(checkpoint, problem, call)
             observers.insert(0, checkpoint)
+            drawn = drawn if checkpoint.saved is None else range(0)
 
-        fits, objective = collect(problem, run_method(problem, padded(starts), stopping, observers))
+        own_ranks = torch.tensor(ranks, device="cpu").repeat_interleave(self.init.starts)
+        end = solve(problem, padded(starts), stopping, observers, drawn=drawn, ranks=own_ranks)
+        fits, objective = collect(problem, end)
         best = {}
         for position, rank in enumerate(ranks):
             own = unpadded(fits, position, ranks)

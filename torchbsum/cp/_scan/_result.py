@@ -24,7 +24,7 @@ class Scan(Mapping[int, Fit]):
         core_consistency: 100 if the components do not interact, and low or negative if they do.
             NaN if the core, of rank ** order entries, is too large.
         holdout_error: The error on entries that a second fit did not see. None unless asked for.
-        degenerate: Whether the best fit has large components that cancel.
+        degenerate: Whether the best fit has components that cancel.
     """
 
     _fits: dict[int, Fit]
@@ -81,10 +81,11 @@ class Scan(Mapping[int, Fit]):
         ]
         notes = [
             ", ".join(
-                ["degenerate"] * flagged
+                ["bounded"] * bool(fit.bounded)
+                + ["degenerate"] * flagged
                 + [note for note in ("interrupted", "non_finite") if np.any(s.status == note)]
             )
-            for flagged, s in zip(self.degenerate.tolist(), starts, strict=True)
+            for fit, flagged, s in zip(self.values(), self.degenerate.tolist(), starts, strict=True)
         ]
         return "\n".join(
             "  ".join(row).rstrip() for row in zip(*aligned, ["", *notes], strict=True)

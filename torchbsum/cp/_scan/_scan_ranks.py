@@ -15,9 +15,8 @@ from ..._boundary._precision import without_autocast
 from ..._boundary._warnings import warn
 from ...core._run._progress import Bar
 from ...core._run._stopping import Stopping
-from .._collect import DEGENERATE_RATIO, cancellation
-from .._fit import Fit
 from .._setup import for_precision
+from .._trouble import degeneracy, warn_of_gaps
 from ._diagnostics import agreement, core_consistency
 from ._holdout import holdout_error, training_mask
 from ._job import ScanJob, was_interrupted
@@ -43,6 +42,7 @@ def scan_ranks(
     memory_limit: int | str | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    ridge: float | None = None,
 ) -> Scan:
     """Decompose `x` at each of `ranks`, and measure how far each fit can be trusted.
 
@@ -70,6 +70,7 @@ def scan_ranks(
     options = {
         "method": method,
         "seed": seed,
+        "ridge": ridge,
         "constraints": constraints,
         "device": device,
         "memory_limit": memory_limit,
@@ -108,16 +109,18 @@ def scan_ranks(
         holdout_error=(
             None if training is None else column(lambda fit: unseen.get(len(fit.weights), math.nan))
         ),
-        degenerate=column(_is_degenerate, torch.bool),
+        degenerate=column(lambda fit: degeneracy(fit) is not None, torch.bool),
     )
     if scan.interrupted:
         warn("the scan was interrupted, so it holds only what was computed until then")
     if flagged := [rank for rank, flag in zip(fits, scan.degenerate, strict=True) if flag]:
         warn(
-            f"the best fit is degenerate at rank {', '.join(map(str, flagged))}: it has large "
+            f"the best fit is degenerate at rank {', '.join(map(str, flagged))}: it has "
             "components that cancel and mean little alone. Choose another rank, or try "
             "constraints=prox.NonNegative() or a small prox.SquaredL2."
         )
+    for fit in fits.values():
+        warn_of_gaps(whole.data, fit)
     return scan
 
 
@@ -150,8 +153,3 @@ def _open_folder(checkpoint: Any) -> Path:
             "a scan keeps several files, so give a new or existing directory"
         ) from None
     return check_writable("checkpoint", folder / "fit.pt").parent
-
-
-def _is_degenerate(fit: Fit) -> bool:
-    """Never for a matrix, whose factors can be mixed at will."""
-    return len(fit.factors) > 2 and float(cancellation(fit)) > DEGENERATE_RATIO

@@ -1,0 +1,78 @@
+"""CP's blocks on the engine, within the problem's budget of memory."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core._batch import put, take
+from ..core._protocol import Block, Bound
+from ..core._run._loop import Finished, Observer, run
+from ..core._run._members import Wave
+from ..core._run._stopping import Stopping
+from ..core._step._method import Method
+from ..core._step._step import Step, step
+from ..prox._base import is_built_in
+from ._bound import Effort, FactorBound
+from ._problem import LeastSquares
+from ._ridge import RidgedBound
+
+
+def blocks_of(
+    problem: LeastSquares, bound: Callable[..., Bound] | None = None, effort: Effort | None = None
+) -> list[Block]:
+    """One for each mode that is not fixed, by default with the bound of the problem's method."""
+    if bound is None:
+        bound = RidgedBound if problem.preset.relative else FactorBound
+    if effort is not None:
+        bound = partial(bound, effort=effort)
+    return [Block.of(mode, bound, problem.modes.proxes.get(mode)) for mode in problem.modes.free]
+
+
+def run_blocks(
+    problem: LeastSquares,
+    values: Sequence[Tensor],
+    blocks: Sequence[Block],
+    stopping: Stopping,
+    observers: Sequence[Observer],
+) -> Finished:
+    preset = problem.preset
+    method = Method(blocks, preset.rule, extrapolate=preset.extrapolate)
+    # Without autograd's books a small step is a fifth quicker, but a user's prox may need them.
+    ours = all(is_built_in(prox) for prox in problem.modes.proxes.values())
+    take_step = _inference_step if ours else step
+    return run(
+        problem, values, method, stopping, observers, wave_size=_size(problem), step=take_step
+    )
+
+
+def by_waves(
+    function: Callable[..., Sequence[Tensor]],
+    problem: LeastSquares,
+    tensors: Sequence[Tensor],
+    into: Sequence[Tensor],
+    starts: range | None = None,
+) -> list[Tensor]:
+    """`into`, with these starts replaced by `function(their problem, their part of tensors)`."""
+    batch = into[0].shape[: problem.batch_dims]
+    positions = np.array(range(batch[0]) if starts is None else starts)
+    chosen = Wave((positions, *map(np.arange, batch[1:])), None, {})
+    results = list(into)
+    for members, _, _ in chosen.cut(_size(problem)) if all(chosen.shape) else ():
+        part = problem if tuple(map(len, members)) == batch else problem.select(members)
+        parts = function(part, [take(tensor, members) for tensor in tensors])
+        results = [put(whole, members, new) for whole, new in zip(results, parts, strict=True)]
+    return results
+
+
+def _size(problem: LeastSquares) -> tuple[int, ...]:
+    wave = problem.budget.wave
+    return (wave.starts, wave.tensors)[: problem.batch_dims]
+
+
+def _inference_step(*arguments: Any) -> Step:
+    with torch.inference_mode():
+        return step(*arguments)

@@ -1,0 +1,44 @@
+"""A CP problem's whole method, for `decompose`, scans and the TensorLy functions alike."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from ..core._protocol import Block
+from ..core._run._loop import Finished, Interrupted, Observer
+from ..core._run._stopping import Stopping
+from ._problem import LeastSquares
+from ._revival import Revival
+from ._run import blocks_of, run_blocks
+from ._warm_up import warmed_up
+
+
+def solve(
+    problem: LeastSquares,
+    values: Sequence[Tensor],
+    stopping: Stopping,
+    observers: Sequence[Observer],
+    *,
+    drawn: range,
+    lockstep: Sequence[Observer] = (),
+    blocks: Sequence[Block] | None = None,
+    ranks: Tensor | None = None,
+) -> Finished:
+    """The paper's methods take their steps and no more. The default looks after its starts.
+
+    Args:
+        drawn: The starts that are ours to improve, before the first step.
+        lockstep: The observers that every run needs, if other processes take part in it.
+        ranks: (S,): how many of each start's components count, if the others are padding.
+    """
+    care: list[Observer] = []
+    if problem.preset.relative and stopping.max_iter:
+        order = len(problem.data.shape)
+        try:
+            values = [*warmed_up(problem, values[:order], drawn, lockstep), *values[order:]]
+        except KeyboardInterrupt:
+            care.append(Interrupted())
+        if len(problem.modes.free) > 1:
+            care.append(Revival(lockstep, ranks))
+    blocks = blocks or blocks_of(problem)
+    return run_blocks(problem, values, blocks, stopping, [*lockstep, *care, *observers])
