@@ -99,7 +99,7 @@ class Stepper:
         """Users may edit the groups between steps. Until they do, one method serves."""
         if problem.models:  # whose slots depend on more than the groups
             return self._built(groups, problem)
-        sources: list[Any] = list(self.entries)
+        sources: list[Any] = [self.seed, *self.entries]
         for group in groups:
             sources += [group.get("surrogate"), group.get("prox"), group["lr"]]
             sources += [p.requires_grad for p in group["params"]] + [None]
@@ -115,6 +115,7 @@ class Stepper:
         for group in groups:
             firsts.append(firsts[-1] + len(group["params"]))
         blocks = []
+        interior: list[int] = []
         for entry, surrogate in zip(self.entries, self.surrogates(groups), strict=True):
             listed = [slot for k in entry.groups for slot in range(firsts[k], firsts[k + 1])]
             if slots := tuple([slot for slot in listed if params[slot].requires_grad]):
@@ -122,7 +123,9 @@ class Stepper:
                 lrs = tuple([owners[slot]["lr"] for slot in slots])
                 bound = _bound_of(surrogate, entry.name, listed, problem.models)
                 blocks.append(Block(entry.name, slots, bound, proxes, lrs))
-        return Method(blocks, self.rule, self.line_search, self.extrapolate, self.seed)
+                if not isinstance(surrogate, ForwardBackward | ModelSurrogate):
+                    interior += slots  # its updates may be multiplicative
+        return Method(blocks, self.rule, self.line_search, self.extrapolate, self.seed, interior)
 
     def surrogates(self, groups: Groups) -> list[Surrogate]:
         """One for each entry of the schedule."""

@@ -47,7 +47,7 @@ def extrapolated(sweep: Sweep, method: Method, advance: Advance) -> Iterate:
     x = [start.values[slot] for slot in slots]
     weight = memory[WEIGHT]
     before = method.objective(problem, start)
-    ahead = method.projected(mix(x, -weight, [memory[key] for key in keys]), problem.batch_dims)
+    ahead = method.projected(x, mix(x, -weight, [memory[key] for key in keys]), problem.batch_dims)
     end = advance(sweep.moved(start, slots, ahead), weight)
 
     after = method.objective_in(sweep, end)

@@ -9,19 +9,25 @@ from torch import Tensor
 from .._batch import Values, choose
 from .._iterate import Iterate
 from .._protocol import Block, Problem, Sweep
+from ._interior import inside
 
 RULES = ("cyclic", "random", "greedy")
 
 
 @dataclass
 class Method:
-    """The options are those of `BlockOptimizer`. Slots that are in no block stay as they are."""
+    """The options are those of `BlockOptimizer`. Slots that are in no block stay as they are.
+
+    Attributes:
+        interior: The slots that extrapolation must not put on a boundary.
+    """
 
     blocks: Sequence[Block]
     rule: str = "cyclic"
     line_search: bool = False
     extrapolate: bool = False
     seed: int = 0
+    interior: Sequence[int] = ()
 
     def __post_init__(self) -> None:
         proxes = {
@@ -48,14 +54,19 @@ class Method:
         objective = self.objective(sweep.problem, at)
         return objective if sweep.failed is None else objective.masked_fill(sweep.failed, torch.nan)
 
-    def projected(self, values: Values, batch_dims: int) -> Values:
-        """The nearest values of `slots` that meet the constraints."""
-        if not self.proxes:
-            return values
-        return tuple(
-            self.proxes[slot].prox(value, 0.0, batch_dims) if slot in self.proxes else value
-            for slot, value in zip(self.slots, values, strict=True)
-        )
+    def projected(self, x: Sequence[Tensor], ahead: Values, batch_dims: int) -> Values:
+        """Values of `slots` that are extrapolated from x, brought back within the constraints."""
+        if not (self.proxes or self.interior):
+            return ahead
+        values = []
+        for slot, old, value in zip(self.slots, x, ahead, strict=True):
+            prox = self.proxes.get(slot)
+            if slot in self.interior:
+                value = inside(old, value, prox, batch_dims)
+            elif prox is not None:
+                value = prox.prox(value, 0.0, batch_dims)
+            values.append(value)
+        return tuple(values)
 
     def feasible(self, at: Iterate, batch_dims: int) -> Iterate:
         """Project the members that break a constraint: every algorithm starts inside."""
