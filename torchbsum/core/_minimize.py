@@ -9,6 +9,8 @@ from torch import Tensor
 
 from .._boundary import _arguments
 from ._batch import Index
+from ._check._traces import attributes_kept, left_unchanged
+from ._check._verdict import Verdict
 from ._closure._call import Closure
 from ._closure._problem import ClosureProblem
 from ._closure._stepper import Driven
@@ -17,7 +19,7 @@ from ._model import ModelSurrogate, calls_loss
 from ._optimizer import BlockOptimizer
 from ._protocol import Memory
 from ._result import Progress, Result
-from ._run._loop import Observer, Run, run
+from ._run._loop import Finished, Observer, Run, run
 from ._run._members import Wave
 from ._run._progress import Bar, Callback
 from ._run._stopping import DEFAULT_TOL, Reading, Stopping
@@ -44,8 +46,10 @@ def minimize(
     Args:
         closure: As for `BlockOptimizer.step`. It must be the same function at every call.
         max_iter: The most steps that a member takes.
-        tol: A member has converged when a step changes its objective by at most `tol` times the
-            objective's size (three steps in a row, under extrapolation). 0 turns the test off.
+        tol: A member stops when a step changes its objective by at most `tol` times the
+            objective's size (three steps in a row, under extrapolation). It has "converged",
+            unless a search finds that moving one block gains over √tol times that size: then it
+            has "stalled", and the result's `message` says why. 0 turns both tests off.
         callback: Called after each step with an object that has `step`, `value` (the objective
             of every member) and `running`. Return True to stop.
         progress: Whether to show a bar. By default, only on long runs in a terminal or notebook.
@@ -68,6 +72,7 @@ def minimize(
     observed = callback is not None or bool(hooks)
     built_in = all(isinstance(s, ModelSurrogate) for s in stepper.surrogates(groups))
     descends = built_in and all(group["lr"] <= 1 for group in groups)
+    monotone = descends and problem.owner is not None
     if shrink is None:
         own_loss = any(
             calls_loss(embedded.model, closure)
@@ -81,12 +86,31 @@ def minimize(
         problem,
         problem.parameters.read(),
         stepper.method(groups, problem),
-        replace(stopping, monotone=descends and problem.owner is not None),
+        replace(stopping, monotone=monotone),
         [live, *announcers, *([_Edits(opt)] if observed else [])],
         shrink=callable(shrink) or _arguments.flag("shrink", shrink),
         step=live.step,
     )
-    return Result(**end.outcome(), objective=end.objective)
+    return _examined(opt, problem, end, None if monotone else stopping.tol)
+
+
+def _examined(
+    opt: BlockOptimizer, problem: ClosureProblem, end: Finished, tol: float | None
+) -> Result:
+    """The result, once the parameters hold the whole batch again.
+
+    A `tol` of None takes convergence on trust: a built-in model on its own loss descends by true
+    bounds, and stops as it does in its application.
+    """
+    stepper = opt.__stepper__()
+    at = Iterate(end.values, stepper.steps)
+    verdict = Verdict(problem, stepper.method(opt.param_groups, problem), at, stepper.memory, end)
+    with left_unchanged(problem, at), attributes_kept(stepper.surrogates(opt.param_groups)):
+        if tol is not None:
+            verdict.confirm_convergence(tol)
+        verdict.trace_failures()
+    outcome = end._replace(status=verdict.status).outcome()
+    return Result(**outcome, objective=end.objective, message="\n".join(verdict.lines))
 
 
 class _Live(Observer):

@@ -74,6 +74,8 @@ class Bound(ABC):
     """True for a mere model of the loss, whose moves Armijo's rule has to safeguard."""
     trusted = True
     """False if it runs users' code, whose proposals are checked for NaN."""
+    may_constrain = True
+    """Whether it may keep the block in a smaller set than the block's `prox` does."""
     # For `check_surrogate`:
     has_value = True
     has_closed_form = True

@@ -8,8 +8,8 @@ import numpy as np
 from torch import Tensor
 
 # Stored files hold a status as its position here.
-STATUS = ("running", "converged", "max_iter", "non_finite", "interrupted", "stopped")
-RUNNING, CONVERGED, MAX_ITER, NON_FINITE, INTERRUPTED, STOPPED = range(len(STATUS))
+STATUS = ("running", "converged", "max_iter", "non_finite", "interrupted", "stopped", "stalled")
+RUNNING, CONVERGED, MAX_ITER, NON_FINITE, INTERRUPTED, STOPPED, STALLED = range(len(STATUS))
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,8 @@ class Outcome:
         """Why the run ended: a string, or for a batch a NumPy array of them.
 
         One of "converged", "max_iter", "non_finite" (the last finite point is kept),
-        "interrupted" (by Ctrl-C) and "stopped" (by the callback).
+        "interrupted" (by Ctrl-C), "stopped" (by the callback) and, from `minimize`, "stalled" (the
+        steps gain nothing, but the point is not stationary).
         """
         names = np.array(STATUS)[self._codes.cpu().numpy()]
         return names if names.ndim else str(names)
@@ -70,12 +71,17 @@ class Outcome:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Result(Outcome):
-    """The result of `minimize`: `objective`, `history`, `n_iter`, `converged` and `status`."""
+    """The result of `minimize`: `objective`, `history`, `n_iter`, `converged` and `status`.
+
+    Attributes:
+        message: For the members that are "stalled" or "non_finite", the block and a remedy.
+    """
 
     objective: Tensor
+    message: str = ""
 
     def __repr__(self) -> str:
-        return f"Result({self._summary('objective', self.objective)})"
+        return f"Result({self._summary('objective', self.objective)})\n{self.message}".rstrip()
 
 
 def mapped(outcome: Outcome, change: Callable[[Tensor], Tensor]) -> dict[str, Any]:

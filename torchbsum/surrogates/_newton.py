@@ -14,7 +14,7 @@ from ..core._inner._splitting import solve
 from ..core._protocol import Bound
 from ..core._surrogate import Surrogate, UserBound
 
-# An eigenvalue below this many roundings of the largest is noise.
+# An eigenvalue below this many roundings of the terms that it is summed from is noise.
 ROUNDINGS = 4
 # Where the loss is nearly linear, a step goes at most this many times the problem's own length.
 REACH = 1e3
@@ -45,6 +45,7 @@ class Newton(Surrogate):
 
 class _SecondOrder(UserBound):
     needs_line_search = True
+    may_constrain = False
 
     def __init__(self, block: UserBlock, max_rank: int) -> None:
         super().__init__(block)
@@ -62,13 +63,16 @@ class _SecondOrder(UserBound):
         # Rounding must not move the entries that the loss does not depend on.
         used = products.any(-2) | (self._gradient != 0)
         self._axes = (rotation.mT @ basis) * used[..., None, :]
-        self._curvatures = self._convexify(eigenvalues.abs(), torch.finfo(flat.dtype).eps)
+        # |v|ᵀ|H||v| for each axis v. Unlike the largest eigenvalue, it is in that axis's units.
+        terms = dot(rotation.mT.abs() @ products.abs(), self._axes.abs())
+        self._curvatures = self._convexify(eigenvalues.abs(), terms, torch.finfo(flat.dtype).eps)
         self._elsewhere = self._curvatures.mean(-1, keepdim=True)
 
-    def _convexify(self, moduli: Tensor, eps: float) -> Tensor:
+    def _convexify(self, moduli: Tensor, terms: Tensor, eps: float) -> Tensor:
         largest = moduli.amax(-1, keepdim=True)
         slope = norm(self._gradient)
-        moduli = moduli.where(moduli > ROUNDINGS * eps * largest, eps**0.5 * largest)
+        noise = torch.fmax(eps * terms, torch.finfo(moduli.dtype).eps * largest)
+        moduli = moduli.where(moduli > ROUNDINGS * noise, eps**0.5 * largest)
         length = torch.fmax(norm(self._y), self._loss.abs() / slope)
         # Only the slope along an axis can carry a step too far that way, unless all is linear.
         slopes = apply(self._axes, self._gradient).abs().where(largest > 0, slope[..., None])

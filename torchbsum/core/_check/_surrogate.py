@@ -1,19 +1,17 @@
 """The public check of an optimizer's surrogates."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator
 
 import torch
 
 from ..._boundary import _arguments
 from .._closure._call import Closure
-from .._closure._problem import ClosureProblem
 from .._iterate import Iterate
 from .._optimizer import BlockOptimizer
 from .._protocol import Bound, Sweep, Update
-from .._surrogate import Surrogate
 from . import _conditions
 from ._probe import Probe
+from ._traces import attributes_kept, left_unchanged
 
 
 @torch.no_grad()
@@ -53,14 +51,14 @@ def check_surrogate(
     method = stepper.method(opt.param_groups, problem)
     at = Iterate(problem.parameters.read(), stepper.steps)
     lines = []
-    with _left_unchanged(problem, at):
+    with left_unchanged(problem, at):
         at = method.feasible(at, problem.batch_dims)
         if not (loss := problem.evaluation(at).loss).isfinite().all():
             raise ValueError(
                 f"the closure returned {loss}; check at a point where the loss is finite"
             )
         for block in method.blocks:
-            with _attributes_kept(stepper.surrogates(opt.param_groups)):
+            with attributes_kept(stepper.surrogates(opt.param_groups)):
                 bound = block.bound(Update(Sweep(problem, at, dict(stepper.memory)), block, at))
                 found = _violations(bound, method.line_search, tight, tol)
                 lines += [f"{block.name}: {sentence}" for sentence in found]
@@ -87,27 +85,3 @@ def _violations(bound: Bound, line_search: bool, tight: bool, tol: float) -> Ite
         yield from _conditions.minimises(probe, x, exactly=exactly)
     else:
         yield from _conditions.descends(probe, x, at_once=above)
-
-
-@contextmanager
-def _left_unchanged(problem: ClosureProblem, at: Iterate) -> Iterator[None]:
-    grads = [(p, p.grad) for p in problem.parameters.params]
-    try:
-        with problem.call.draws.undone():
-            yield
-    finally:
-        problem.parameters.load(at.values)
-        for p, grad in grads:
-            p.grad = grad
-
-
-@contextmanager
-def _attributes_kept(surrogates: Sequence[Surrogate]) -> Iterator[None]:
-    """Undo what `prepare` assigns, such as a count of updates or a running average."""
-    saved = [(vars(surrogate), dict(vars(surrogate))) for surrogate in surrogates]
-    try:
-        yield
-    finally:
-        for attributes, before in saved:
-            attributes.clear()
-            attributes.update(before)

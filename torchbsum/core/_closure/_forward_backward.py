@@ -45,6 +45,8 @@ class ForwardBackward(Surrogate):
 
 
 class _Quadratic(UserBound):
+    may_constrain = False
+
     def __init__(self, block: UserBlock, lipschitz: Coefficient | None) -> None:
         super().__init__(block)
         self.loss, self.gradient = self.update.loss_and_gradient(self.update.y)

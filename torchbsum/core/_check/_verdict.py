@@ -1,0 +1,203 @@
+"""Whether the members that `minimize` found converged are stationary, and why others failed."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._batch import Values, choose, non_finite
+from .._closure._problem import ClosureProblem
+from .._inner._flat import Flat, dot, norm
+from .._inner._subproblem import ROUNDINGS
+from .._iterate import Iterate
+from .._protocol import Bound, Memory, Sweep, Update
+from .._result import CONVERGED, INTERRUPTED, NON_FINITE, STALLED
+from .._run._loop import Finished
+from .._step._method import Method
+from .._step._rules import cyclic
+from ._descent import Descent, Found, Neighbourhood
+
+# Moves that shrink by this factor a sweep have at most 50 times their last decrease to come.
+CONTRACTION = 0.99
+# A convex objective falls by no more than its tangent. One that falls this many times as far,
+# and is not unbounded, has been given the wrong tangent.
+MISMATCH = 10
+MOST_LISTED = 5  # members in a message
+
+UNBOUNDED = "The objective may have no lower bound: add a constraint or a penalty."
+WRONG_GRADIENT = (
+    "The gradient does not match the loss: look for a detach(), a no_grad() or a custom backward "
+    "in the closure, and move kinks such as abs() into the prox."
+)
+POOR_STEPS = (
+    "Its steps are too short, or overshoot: give its entries like scales or use "
+    "surrogates.Newton(), check a lipschitz or weight that you gave, move kinks into the prox, "
+    "or lower tol."
+)
+POOR_ARGMIN = (
+    "Its argmin creeps, cycles or is held at a boundary: test it with check_surrogate, try "
+    "line_search=True or a lower tol, and start multiplicative updates away from 0."
+)
+FAILED_UPDATE = (
+    "its update gave NaN or infinity. Look for a division by 0 or a bound without a minimum, and "
+    "keep the block in the loss's domain with a prox."
+)
+FAILED_LOSS = "the objective is NaN or infinite even at the last point. Check the data and start."
+FAILED_ONCE = "the NaN or infinity did not recur in any block. Check the data of the last step."
+
+
+class Verdict:
+    """Examines the end of a run, once for all members, and moves none of them.
+
+    Attributes:
+        status: The run's, with "stalled" for the converged members that are not stationary.
+        lines: What went wrong, in which block, and what to do about it.
+    """
+
+    def __init__(
+        self, problem: ClosureProblem, method: Method, at: Iterate, memory: Memory, end: Finished
+    ) -> None:
+        self.problem = problem
+        self.blocks = [block for block in method.blocks if any(block.lrs)]
+        self.method = method
+        self.at = at
+        self.memory = memory
+        self.end = end
+        self.status = end.status
+        self.lines: list[str] = []
+
+    def confirm_convergence(self, tol: float) -> None:
+        """A member has stalled if a move of one block lowers its objective by much over `tol`."""
+        try:
+            for block in self.blocks:
+                if (converged := self.status == CONVERGED).any():
+                    self._confirm(Update(self._sweep(converged), block, self.at), tol)
+        except KeyboardInterrupt:
+            self.status = self.status.masked_fill(self.status == CONVERGED, INTERRUPTED)
+
+    def trace_failures(self) -> None:
+        """Repeat the step that failed, and look at the objective after each block."""
+        failed = self.status == NON_FINITE
+        if not failed.any():
+            return
+        at = self.at
+        with suppress(Exception):  # the result is worth more than its explanation
+            lost = ~self.method.objective(self.problem, at).isfinite()
+            self._report(failed & lost, "non_finite", FAILED_LOSS)
+            failed = failed & ~lost
+            for block in self.method.blocks:
+                sweep = self._sweep(failed)
+                at = cyclic(sweep, [block], at, self.method.line_search, None)
+                lost = ~self.method.objective_in(sweep, at).isfinite()
+                self._report(failed & lost, f"non_finite in {block.name}", FAILED_UPDATE)
+                failed = failed & ~lost
+                at = Iterate(choose(failed, at.values, self.at.values), at.step)
+        self._report(failed, "non_finite", FAILED_ONCE)
+
+    def _confirm(self, update: Update, tol: float) -> None:
+        bound = update.block.bound(update)
+        has_argmin = bound.has_closed_form and bound.may_constrain
+        if has_argmin and not update.has_prox:
+            update.sweep.active = update.active(~self._contracts(update))
+            if not update.sweep.active.any():
+                return
+        around = Neighbourhood(update, self._negligible(tol))
+        remedies = _by_argmin(around, bound) if has_argmin else _by_gradient(around, bound)
+        for members, found, remedy in remedies:
+            stalled = members & (found.gain > around.allowance) & (self.status == CONVERGED)
+            if stalled.any():
+                self.status = self.status.masked_fill(stalled, STALLED)
+                gain = float(found.gain[stalled].max())
+                finding = f"moving it alone lowers the objective by {gain:.3g}. {remedy}"
+                self._report(stalled, f"stalled in {update.block.name}", finding)
+
+    def _negligible(self, tol: float) -> Tensor:
+        """√tol of the objective: a linear rate leaves many times its last decrease to come.
+
+        The second term lets an objective end at 0, as `Stopping` does.
+        """
+        eps = torch.finfo(self.end.objective.dtype).eps
+        size = self.end.objective.double().abs()
+        first = self.end.history[..., 0].double().abs().clamp(max=1)
+        return max(tol, eps) ** 0.5 * size + max(tol, ROUNDINGS * eps) * first
+
+    def _contracts(self, update: Update) -> Tensor:
+        """Whether further sweeps take the block to a fixed point. It needs no loss."""
+        flat = Flat(update)
+        y, once, twice = (
+            flat.vector([at.values[slot] for slot in update.block.slots]) for at in self._onward
+        )
+        return norm(twice - once) <= CONTRACTION * norm(once - y)
+
+    @cached_property
+    def _onward(self) -> list[Iterate]:
+        """The last iterate, and those of two more sweeps."""
+        iterates = [self.at]
+        for _ in range(2):
+            sweep = self._sweep(self.end.status == CONVERGED)
+            iterates.append(cyclic(sweep, self.blocks, iterates[-1], False, None))
+        return iterates
+
+    def _sweep(self, members: Tensor) -> Sweep:
+        return Sweep(self.problem, self.at, dict(self.memory), members)
+
+    def _report(self, members: Tensor, what: str, finding: str) -> None:
+        if members.any():
+            self.lines.append(f"{what}{_listed(members)}: {finding}")
+
+
+Remedies = Iterator[tuple[Tensor, Found, str]]
+"""Members, the lowest points found, and the advice for them. The first that applies counts."""
+
+
+def _by_gradient(around: Neighbourhood, bound: Bound) -> Remedies:
+    """For a block that is free within its prox, and within the domain of a user's bound."""
+    descent = Descent(around)
+    found = descent.search()
+    if bound.may_constrain and (found.gain > around.allowance).any():
+        allowed = torch.zeros_like(around.members)
+        with suppress(Exception):
+            allowed = bound.value(around.flat.values(found.x)) < torch.inf
+        found = found._replace(gain=found.gain.where(allowed | _has_run_off(around, found), 0))
+    tangent = dot(descent.slope, around.y - found.x)
+    yield around.members & _has_run_off(around, found), found, UNBOUNDED
+    yield around.members & (found.gain > MISMATCH * tangent), found, WRONG_GRADIENT
+    yield around.members, found, POOR_STEPS
+
+
+def _by_argmin(around: Neighbourhood, bound: Bound) -> Remedies:
+    """A closed form may keep a constraint that only it knows, so only its own results count.
+
+    Without a prox, the search also keeps to the line of its move and to the signs of its entries.
+    """
+    update = around.update
+    x = around.flat.vector(_proposed(update, bound))
+    found = around.walk(x - around.y, side=None if update.has_prox else x)
+    if update.has_prox:
+        found = found.best(Descent(around).search())
+    promising = around.members & (found.gain > around.allowance)
+    if promising.any():
+        there = Update(update.sweep, update.block, update.trial(around.flat.values(found.x)))
+        with suppress(Exception):
+            gain = around.level - around.objective(_proposed(there, there.block.bound(there)))
+            yield promising, found._replace(gain=gain), POOR_ARGMIN
+
+
+def _proposed(update: Update, bound: Bound) -> Values:
+    x = bound.propose()
+    return choose(non_finite(x, update.batch_dims), bound.update.y, x)
+
+
+def _has_run_off(around: Neighbourhood, found: Found) -> Tensor:
+    return (around.level < 0) & (found.gain > MISMATCH * around.level.abs())
+
+
+def _listed(members: Tensor) -> str:
+    if not members.ndim:
+        return ""
+    positions = [p[0] if len(p) == 1 else tuple(p) for p in members.nonzero().tolist()]
+    shown = ", ".join(map(str, positions[:MOST_LISTED]))
+    more = f" and {len(positions) - MOST_LISTED} more" if len(positions) > MOST_LISTED else ""
+    return f" (member{'s' * (len(positions) > 1)} {shown}{more})"
