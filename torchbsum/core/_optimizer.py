@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._boundary import _arguments
 from .._boundary._stored import Format
-from ._closure._call import Closure
+from ._closure._call import Closure, Habits
 from ._closure._schedule import Entry, as_surrogate, parse_schedule
 from ._closure._stepper import Stepper
 from ._step._method import RULES
@@ -90,7 +90,8 @@ class BlockOptimizer(torch.optim.Optimizer):
 
         Args:
             closure: Returns the loss without the `prox` penalties, one value per batch member.
-                It may call `backward()` on their sum, or not.
+                It may call `backward()` on their sum, or not. If it runs a
+                `DistributedDataParallel` model, the loss is the mean over the ranks.
 
         Returns:
             Loss plus penalties at the new point, detached. If anything raises, the parameters
@@ -135,7 +136,9 @@ class BlockOptimizer(torch.optim.Optimizer):
         }
 
     def __getstate__(self) -> dict[str, Any]:
-        stepper = replace(self._stepper, entries=list(self._stepper.entries))
+        stepper = replace(
+            self._stepper, entries=list(self._stepper.entries), habits=Habits(), stamps={}
+        )
         stepper.driven = stepper.taken = stepper.cached = None
         return {**super().__getstate__(), "_stepper": stepper}
 

@@ -19,6 +19,8 @@ from ._iterate import Evaluation, Iterate
 T = TypeVar("T")
 Memory = dict[str, Tensor]
 """What a method carries from step to step. Every tensor leads with the batch axes."""
+Penalties = dict[int, Tensor]
+"""The values of some slots' penalties."""
 
 
 class Problem(ABC):
@@ -76,6 +78,8 @@ class Bound(ABC):
     """False if it runs users' code, whose proposals are checked for NaN."""
     may_constrain = True
     """Whether it may keep the block in a smaller set than the block's `prox` does."""
+    penalties: Penalties | None = None
+    """Those of the latest proposal that are known already, so that no SVD is taken twice."""
     # For `check_surrogate`:
     has_value = True
     has_closed_form = True
@@ -216,6 +220,20 @@ class Update:
             value if prox is None else prox.prox(value, step, self.batch_dims)
             for prox, value in zip(self.block.proxes, x, strict=True)
         )
+
+    def prox_and_penalties(self, x: Values, step: Tensor | float) -> tuple[Values, Penalties]:
+        """`prox`, and those penalties of its result that the operators have found on the way."""
+        values = []
+        penalties = {}
+        for slot, prox, value in zip(self.block.slots, self.block.proxes, x, strict=True):
+            if hasattr(prox, "__prox_and_value__"):
+                value, penalty = prox.__prox_and_value__(value, step, self.batch_dims)
+                if penalty is not None:
+                    penalties[slot] = penalty
+            elif prox is not None:
+                value = prox.prox(value, step, self.batch_dims)
+            values.append(value)
+        return tuple(values), penalties
 
     def active(self, members: Tensor) -> Tensor:
         """Those of these members that have not stopped."""

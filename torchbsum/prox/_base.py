@@ -38,6 +38,8 @@ class Prox(ABC):
     _elementwise: bool = False
     _scale_free: bool = False
 
+    _finite: bool = False
+
     @abstractmethod
     def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
         """Return g(x): real, of shape `x.shape[:batch_dims]`. A set gives 0 inside, inf outside."""
@@ -50,10 +52,20 @@ class Prox(ABC):
         gives the nearest point at which g is finite.
         """
 
+    def __prox_and_value__(
+        self, x: Tensor, step: float | Tensor, batch_dims: int
+    ) -> tuple[Tensor, Tensor | None]:
+        """`prox`, and g at its result if that comes at no cost."""
+        return self.prox(x, step, batch_dims), None
+
     def __structure__(self) -> Structure:
         return Structure(
             self._elementwise, self._scale_free, self._elementwise or self._by_column()
         )
+
+    def __constrains__(self) -> bool | None:
+        """Whether g is infinite anywhere. None for a user's operator, also if it extends ours."""
+        return not self._finite if is_built_in(self) else None
 
     def _by_column(self) -> bool:
         return False

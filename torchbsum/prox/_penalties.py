@@ -13,7 +13,11 @@ from ._base import Prox
 from ._members import Vectors, alike_in_each_column, split_norm, sum_members, widened
 
 
-class L1(Prox):
+class _Penalty(Prox):
+    _finite = True
+
+
+class L1(_Penalty):
     """Σ weight·|x|, whose prox is soft thresholding. `weight` broadcasts against x."""
 
     def __init__(self, weight: Values) -> None:
@@ -30,7 +34,7 @@ class L1(Prox):
         return _soft_threshold(x, steps(step, x, batch_dims) * weight)
 
 
-class SquaredL2(Prox):
+class SquaredL2(_Penalty):
     """Σ weight·|x|², with no factor ½. `weight` broadcasts against x."""
 
     def __init__(self, weight: Values) -> None:
@@ -48,7 +52,7 @@ class SquaredL2(Prox):
         return x / (1 + steps(step, x, batch_dims) * weight * 2)
 
 
-class ElasticNet(Prox):
+class ElasticNet(_Penalty):
     """Σ l1·|x| + l2·|x|². Both weights broadcast against x."""
 
     def __init__(self, l1: Values, l2: Values) -> None:
@@ -71,7 +75,7 @@ class ElasticNet(Prox):
         return _soft_threshold(x, step * l1) / (1 + step * l2 * 2)
 
 
-class GroupLasso(Prox):
+class GroupLasso(_Penalty):
     """Σ weight·‖group‖₂, where each vector along the member's axis `dim` is a group.
 
     `groups`, one integer label per position along `dim`, splits each such vector into several
@@ -130,7 +134,7 @@ class GroupLasso(Prox):
         return self.groups.to(v.device)
 
 
-class NuclearNorm(Prox):
+class NuclearNorm(_Penalty):
     """Σ weight·(sum of singular values), over the matrices in the last two axes.
 
     `weight` broadcasts against x and has length 1 along those axes.
@@ -146,12 +150,31 @@ class NuclearNorm(Prox):
         return sum_members(terms, batch_dims).to(x.dtype.to_real())
 
     def prox(self, x: Tensor, step: float | Tensor, batch_dims: int = 0) -> Tensor:
+        if isinstance(step, float | int) and step == 0:
+            x = point(self, x, batch_dims)
+            _, scale, _ = self._split(x, batch_dims)
+            return x.where(scale.isfinite(), math.nan)
+        return self._thresholded(x, step, batch_dims)[0]
+
+    def __prox_and_value__(
+        self, x: Tensor, step: float | Tensor, batch_dims: int
+    ) -> tuple[Tensor, Tensor | None]:
+        if type(self) is not NuclearNorm:  # a subclass may have changed either
+            return super().__prox_and_value__(x, step, batch_dims)
+        return self._thresholded(x, step, batch_dims)
+
+    def _thresholded(
+        self, x: Tensor, step: float | Tensor, batch_dims: int
+    ) -> tuple[Tensor, Tensor]:
+        """The prox and its value, from one SVD."""
         x = point(self, x, batch_dims)
         weight, scale, unit = self._split(x, batch_dims)
         threshold = steps(step, x, batch_dims) * weight / scale
         u, s, vh = torch.linalg.svd(unit, full_matrices=False)
-        z = (u * (s.unsqueeze(-2) - threshold).clamp_min(0)) @ vh * scale
-        return torch.where(threshold == 0, x, z.to(x.dtype))
+        kept = (s.unsqueeze(-2) - threshold).clamp_min(0)
+        z = (u * kept) @ vh * scale
+        value = sum_members(weight * scale * kept, batch_dims).to(x.dtype.to_real())
+        return torch.where(threshold == 0, x, z.to(x.dtype)), value
 
     def _split(self, x: Tensor, batch_dims: int) -> tuple[Tensor, Tensor, Tensor]:
         """Return the weight, and each matrix as a scale times entries of modulus at most 1.

@@ -51,7 +51,7 @@ class _Linearised(UserBound):
         super().__init__(block)
         self.concave = concave
         self.argmin = argmin
-        self.has_closed_form = argmin is not None
+        self.has_closed_form = self.may_constrain = argmin is not None
         self.level, self.slope = self._part_and_gradient(self.update.y)
 
     def value(self, x: Values) -> Tensor:

@@ -1,7 +1,5 @@
 """A convex second-order model, for block successive convex approximation."""
 
-from functools import partial
-
 import torch
 from torch import Tensor
 
@@ -18,6 +16,8 @@ from ..core._surrogate import Surrogate, UserBound
 ROUNDINGS = 4
 # Where the loss is nearly linear, a step goes at most this many times the problem's own length.
 REACH = 1e3
+# Scales may differ by this factor: its square still leaves an eigenvalue ten digits of float64.
+SPREAD = 1e3
 
 
 class Newton(Surrogate):
@@ -55,14 +55,23 @@ class _SecondOrder(UserBound):
         self._y = flat.vector(update.y)
         self._gradient = flat.vector(graph)
         params = [block.problem.parameters.params[slot] for slot in update.block.slots]
-        times = partial(_hessian_times, params, flat, graph)
+
+        def times(v: Tensor) -> Tensor:
+            return block.problem.call.mean(_hessian_times(params, flat, graph, v))
+
         basis, products = explore(times, self._gradient, max_rank)  # (*batch, k, n)
         self._sound = (self._loss + norm(self._gradient) + norm(products.flatten(-2))).isfinite()
         hessian = (basis @ products.mT).where(self._sound[..., None, None], 0)
+        # B = U Q Λ Qᵀ U, with the units on the diagonal of U and the axes as the rows of Qᵀ.
+        self._units = torch.ones_like(self._y)
+        if basis.shape[-2] == basis.shape[-1]:
+            self._units = _balancing_units(hessian)
+            hessian = products = hessian / self._units[..., None] / self._units[..., None, :]
         eigenvalues, rotation = torch.linalg.eigh(hessian)
         # Rounding must not move the entries that the loss does not depend on.
         used = products.any(-2) | (self._gradient != 0)
         self._axes = (rotation.mT @ basis) * used[..., None, :]
+        self._slopes = apply(self._axes, self._gradient / self._units)
         # |v|ᵀ|H||v| for each axis v. Unlike the largest eigenvalue, it is in that axis's units.
         terms = dot(rotation.mT.abs() @ products.abs(), self._axes.abs())
         self._curvatures = self._convexify(eigenvalues.abs(), terms, torch.finfo(flat.dtype).eps)
@@ -75,7 +84,8 @@ class _SecondOrder(UserBound):
         moduli = moduli.where(moduli > ROUNDINGS * noise, eps**0.5 * largest)
         length = torch.fmax(norm(self._y), self._loss.abs() / slope)
         # Only the slope along an axis can carry a step too far that way, unless all is linear.
-        slopes = apply(self._axes, self._gradient).abs().where(largest > 0, slope[..., None])
+        slopes = self._slopes.abs() * norm(self._axes / self._units[..., None, :])
+        slopes = slopes.where(largest > 0, slope[..., None])
         moduli = torch.fmax(moduli, slopes / (REACH * length.where(length > 0, 1)[..., None]))
         return moduli.where(moduli > 0, 1)
 
@@ -89,16 +99,30 @@ class _SecondOrder(UserBound):
     def closed_form(self) -> Values:
         if self.update.has_prox:
             return solve(self.update, self._change)
-        move = apply(self._axes.mT, apply(self._axes, self._gradient) / self._curvatures)
+        move = apply(self._axes.mT, self._slopes / self._curvatures) / self._units
         return self._flat.values((self._y - move).where(self._sound[..., None], torch.nan))
 
     def _change(self, x: Values) -> tuple[Tensor, Values]:
         """h(x, y) − f(y), and its gradient."""
         move = self._flat.vector(x) - self._y
-        along = (self._curvatures - self._elsewhere) * apply(self._axes, move)
-        product = self._elsewhere * move + apply(self._axes.mT, along)  # B (x − y)
+        scaled = self._units * move
+        along = (self._curvatures - self._elsewhere) * apply(self._axes, scaled)
+        curved = self._elsewhere * scaled + apply(self._axes.mT, along)
+        product = self._units * curved  # B (x − y)
         change = dot(self._gradient + product / 2, move).where(self._sound, torch.nan)
         return change, self._flat.values(self._gradient + product)
+
+
+def _balancing_units(hessian: Tensor) -> Tensor:
+    """Divided by these on both sides, the Hessian has no row under 1 / SPREAD² of the largest.
+
+    They are 1 for a block whose entries have like scales.
+    """
+    sizes = hessian.abs().sqrt()
+    largest = sizes.amax((-2, -1))[..., None]
+    # If the Hessian is definite, a row's diagonal entry is the larger of the two.
+    rows = torch.fmax(sizes.diagonal(0, -2, -1), sizes.amax(-1).square() / largest)
+    return (SPREAD * rows / largest).clamp(max=1).where(rows > 0, 1)
 
 
 def _hessian_times(params: list[Tensor], flat: Flat, graph: Values, v: Tensor) -> Tensor:

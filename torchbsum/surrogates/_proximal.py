@@ -52,7 +52,7 @@ class _Tied(UserBound):
         super().__init__(block)
         self.weight = weight
         self.argmin = argmin
-        self.has_closed_form = argmin is not None
+        self.has_closed_form = self.may_constrain = argmin is not None
 
     def value(self, x: Values) -> Tensor:
         return self.update.loss(x) + self._tie(subtract(x, self.update.y))

@@ -149,7 +149,7 @@ class Descent:
     def _downhill(self) -> Iterator[Tensor]:
         if self.slope.any():
             yield self._newton()
-            yield -self.scales.square() * self.slope
+            yield -self.scales * (self.scales * self.slope)
             if self.around.update.has_prox:  # one that couples the entries has its own geometry
                 yield -self.slope
 
@@ -172,7 +172,7 @@ class Descent:
         for _ in range(EQUILIBRATIONS if self.gradient.any() else 0):
             # In one sample, the terms of a row may cancel.
             change = torch.hypot(*(self._change(scales * around.random()) for _ in range(2)))
-            wanted = (scales * (allowance / change)).sqrt().fmin(by_slope)
+            wanted = (scales.sqrt() * (allowance / change).sqrt()).fmin(by_slope)
             wanted = wanted.where(wanted.isfinite(), scales)
             scales = wanted.where(change.isfinite().all(-1, keepdim=True), FIRST_SCALE * scales)
         return scales

@@ -33,8 +33,8 @@ WRONG_GRADIENT = (
 )
 POOR_STEPS = (
     "Its steps are too short, or overshoot: give its entries like scales or use "
-    "surrogates.Newton(), check a lipschitz or weight that you gave, move kinks into the prox, "
-    "or lower tol."
+    "surrogates.Newton(), check any lipschitz, weight or gradient of your own, move kinks into "
+    "the prox, or lower tol."
 )
 POOR_ARGMIN = (
     "Its argmin creeps, cycles or is held at a boundary: test it with check_surrogate, try "
@@ -173,21 +173,25 @@ def _by_argmin(around: Neighbourhood, bound: Bound) -> Remedies:
     Without a prox, the search also keeps to the line of its move and to the signs of its entries.
     """
     update = around.update
-    x = around.flat.vector(_proposed(update, bound))
+    x = around.flat.vector(_proposed(bound))
     found = around.walk(x - around.y, side=None if update.has_prox else x)
     if update.has_prox:
         found = found.best(Descent(around).search())
     promising = around.members & (found.gain > around.allowance)
+    gain = around.here.gain
     if promising.any():
         there = Update(update.sweep, update.block, update.trial(around.flat.values(found.x)))
         with suppress(Exception):
-            gain = around.level - around.objective(_proposed(there, there.block.bound(there)))
-            yield promising, found._replace(gain=gain), POOR_ARGMIN
+            gain = around.level - around.objective(_proposed(there.block.bound(there)))
+    yield promising, found._replace(gain=gain), POOR_ARGMIN
 
 
-def _proposed(update: Update, bound: Bound) -> Values:
+def _proposed(bound: Bound) -> Values:
+    """Where it fails, the last point of the run."""
     x = bound.propose()
-    return choose(non_finite(x, update.batch_dims), bound.update.y, x)
+    update = bound.update
+    last = [update.sweep.start.values[slot] for slot in update.block.slots]
+    return choose(non_finite(x, update.batch_dims), last, x)
 
 
 def _has_run_off(around: Neighbourhood, found: Found) -> Tensor:

@@ -73,11 +73,17 @@ class UserBlock:
                 part = part.to(old)
             if slot in self.update.block.slots:
                 new.append(part)
+        remedy = "all_reduce the statistics that it computes them from"
+        self.problem.require_alike(new, f"the results of {source} of {self.name}", remedy)
         return tuple(new)
 
     def per_member(self, value: Any, source: str) -> Tensor:
-        """Check a number per member that a user's function returned."""
-        return per_member(value, self.update.batch, self.update.y[0], f"{source} of {self.name}")
+        """Check a number per member that a user's function returned.
+
+        Replicas take its mean, since the mean of their bounds is a bound on their mean loss.
+        """
+        value = per_member(value, self.update.batch, self.update.y[0], f"{source} of {self.name}")
+        return self.problem.call.mean(value)
 
     def differentiate(
         self, function: Callable[[Values], Tensor], x: Values, source: str
@@ -95,7 +101,7 @@ class UserBlock:
                 "with torch operations, not from the live parameter, and do not detach it"
             )
         return value.detach(), tuple(
-            torch.zeros_like(leaf) if grad is None else grad.to_dense()
+            torch.zeros_like(leaf) if grad is None else self.problem.call.mean(grad.to_dense())
             for leaf, grad in zip(leaves, grads, strict=True)
         )
 

@@ -2,11 +2,14 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
+
+from ._replicas import Replicas, wrappers_in
+from ._watch import Audit, KeepGraph, has_checkpoint, uncompiled
 
 Closure = Callable[[], Any]
 
@@ -29,17 +32,51 @@ def per_member(value: Any, batch: torch.Size, like: Tensor, source: str) -> Tens
     return value.reshape(batch)
 
 
+class Use(NamedTuple):
+    """One way of getting gradients from a closure."""
+
+    code: Any
+    backward: bool
+    """Whether the closure calls `backward` itself."""
+    graph: bool
+    missing: tuple[int, ...]
+    """The parameters that autograd has not reached."""
+
+
+@dataclass
+class Habits:
+    """What an optimizer has found out about its closures, and need not find out again.
+
+    Attributes:
+        replicas: By a closure's code. None if it runs no `DistributedDataParallel` model.
+        audited: The uses whose gradients can be trusted.
+    """
+
+    replicas: dict[Any, Replicas | None] = field(default_factory=dict)
+    audited: set[Use] = field(default_factory=set)
+
+
 class Caller:
     """Runs a closure at the live parameters. If it calls `backward`, its gradients are used.
 
     Call it without autograd, which it turns on for the closure.
     """
 
-    def __init__(self, closure: Closure, params: Sequence[Tensor], batch_dims: int) -> None:
+    def __init__(
+        self, closure: Closure, params: Sequence[Tensor], batch_dims: int, habits: Habits
+    ) -> None:
         self.closure = closure
         self.params = params
         self.batch_dims = batch_dims
+        self.habits = habits
+        self.replicas: Replicas | None = None
         self.draws = Draws(params[0].device)
+
+    @property
+    def code(self) -> Any:
+        """What stays the same when a loop makes its closure anew for each minibatch."""
+        function = getattr(self.closure, "func", self.closure)  # that of a `partial`
+        return getattr(function, "__code__", type(function))
 
     def __call__(
         self, wanted: Sequence[int], source: str, *, graph: bool = False, last: bool = False
@@ -51,29 +88,65 @@ class Caller:
             last: No other call will have to repeat this one's draws.
         """
         params = self.params
-        torch.clear_autocast_cache()  # its casts of the parameters would outlive their moves
         earlier = [(p, p.grad) for p in params if p.grad is not None]
         try:
             for p, _ in earlier:
                 p.grad = None
             with torch.enable_grad():
                 with KeepGraph() if graph else nullcontext() as kept:
-                    result = self.draws.repeat(self.closure, last)
-                loss = per_member(result, params[0].shape[: self.batch_dims], params[0], source)
-                found = {i: p.grad for i, p in enumerate(params) if p.grad is not None}
-                if wanted and (graph or not found):
-                    root = torch.stack(kept.roots) if kept and kept.roots else loss
-                    found = self._differentiate(root, wanted, source, graph)
-                # Sparse gradients come from embeddings; the copy outlives a `zero_grad`.
-                gradients = {i: gradient.to_dense().clone() for i, gradient in found.items()}
+                    loss = self._loss(source, last)
+                gradients = self._gradients(loss, kept, wanted, source)
         finally:
             for p, grad in earlier:
                 if p.grad is None:
                     p.grad = grad
-        for i in wanted:
-            if i not in gradients:
-                gradients[i] = torch.zeros_like(params[i])
-        return loss.clone(), gradients
+        return self.mean(loss.clone()), gradients
+
+    def mean(self, x: Tensor) -> Tensor:
+        """Over the replicas, if there are any."""
+        return x if self.replicas is None else self.replicas.mean(x)
+
+    def find_replicas(self) -> None:
+        """A closure that is new to the optimizer is called once for this."""
+        known = self.habits.replicas
+        if self.code not in known:
+            trial = Caller(self.closure, self.params, self.batch_dims, self.habits)
+            with self.draws.undone():
+                wrappers = wrappers_in(lambda: trial((), "the closure"), self.params)
+            if wrappers is not None:
+                known[self.code] = Replicas(wrappers) if wrappers else None
+        self.replicas = known.get(self.code)
+
+    def _loss(self, source: str, last: bool = False) -> Tensor:
+        torch.clear_autocast_cache()  # its casts of the parameters would outlive their moves
+        first = self.params[0]
+        result = self.draws.repeat(self.closure, last)
+        return per_member(result, first.shape[: self.batch_dims], first, source)
+
+    def _gradients(
+        self, loss: Tensor, kept: KeepGraph | None, wanted: Sequence[int], source: str
+    ) -> dict[int, Tensor]:
+        found = {i: p.grad for i, p in enumerate(self.params) if p.grad is not None}
+        if not (wanted or found):
+            return {}
+        backward = bool(found)
+        graph = kept is not None
+        if graph or not backward:
+            root = torch.stack(kept.roots) if kept and kept.roots else loss
+            found = self._differentiate(root, wanted, source, graph)
+        missing = tuple([i for i in wanted if i not in found])
+        # Sparse gradients come from embeddings; the copy outlives a `zero_grad`.
+        gradients = {i: gradient.to_dense().clone() for i, gradient in found.items()}
+        gradients.update({i: torch.zeros_like(self.params[i]) for i in missing})
+        if self.replicas is not None:
+            gradients = self._averaged(gradients, wanted, backward and not graph)
+
+        use = Use(self.code, backward, graph, () if backward or self.replicas else missing)
+        if use not in self.habits.audited:
+            if not wanted:  # a closed form has no use for them, and so no reason to refuse
+                return {}
+            self._audit(loss, use, source)
+        return gradients
 
     def _differentiate(
         self, loss: Tensor, wanted: Sequence[int], source: str, graph: bool
@@ -81,11 +154,33 @@ class Caller:
         if not loss.requires_grad:
             raise RuntimeError(
                 f"{source} gave no gradient: return the loss without detaching it, "
-                "or call backward() on it inside the closure"
+                "or call backward() on it inside the closure. A checkpoint needs "
+                "use_reentrant=False"
             )
         params = [self.params[i] for i in wanted]
         grads = torch.autograd.grad(loss.sum(), params, allow_unused=True, create_graph=graph)
         return {i: g for i, g in zip(wanted, grads, strict=True) if g is not None}
+
+    def _averaged(
+        self, gradients: dict[int, Tensor], wanted: Sequence[int], by_backward: bool
+    ) -> dict[int, Tensor]:
+        """Which others a rank has may depend on its data, so only the `wanted` are exchanged."""
+        assert self.replicas is not None
+        done = self.replicas.averaged_by_backward() if by_backward else set()
+        ready = {i: gradient for i, gradient in gradients.items() if self.params[i] in done}
+        return ready | {i: self.mean(gradients[i]) for i in wanted if i not in ready}
+
+    def _audit(self, loss: Tensor, use: Use, source: str) -> None:
+        """Call the closure once more and watch it, if there is cause for doubt."""
+        # Replicas have to doubt alike, since the call may exchange gradients.
+        if use.backward or use.missing or self.replicas or has_checkpoint(loss):
+            for p in self.params:
+                p.grad = None
+            with uncompiled(), Audit(self.params) as audit:
+                loss = self._loss(source)
+            audit.refuse_scaling(loss, source, use.graph)
+            audit.refuse_checkpoints(source, use.graph)
+        self.habits.audited.add(use)
 
 
 class Draws:
@@ -139,27 +234,3 @@ class Draws:
         torch.set_rng_state(states[0])
         if self._device is not None:
             torch.get_device_module(self._device).set_rng_state(states[1], self._device)
-
-
-class KeepGraph(TorchFunctionMode):
-    """Inside, `backward` retains its graph, and `roots` gets the scalars it differentiated."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.roots: list[Tensor] = []
-
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        kwargs = kwargs or {}
-        if func in (Tensor.backward, torch.autograd.backward):
-            outputs = _listed(args[0])
-            weights = _listed(kwargs.get("gradient", kwargs.get("grad_tensors")), len(outputs))
-            for output, weight in zip(outputs, weights, strict=True):
-                self.roots.append((output if weight is None else output * weight).sum())
-            kwargs = {**kwargs, "retain_graph": True}
-        return func(*args, **kwargs)
-
-
-def _listed(given: Any, count: int = 1) -> list[Any]:
-    return list(given) if isinstance(given, list | tuple) else [given] * count

@@ -28,7 +28,13 @@ class Coefficient:
             self._given = _arguments.real(name, given, positive=positive)
 
     def at(self, block: UserBlock, argument: Any) -> Tensor:
-        """One value per member, in the block's real dtype. A function is given `argument`."""
+        """One value per member, in the block's real dtype. A function is given `argument`.
+
+        Replicas take its mean, which suits their mean loss.
+        """
+        return block.problem.call.mean(self._own(block, argument))
+
+    def _own(self, block: UserBlock, argument: Any) -> Tensor:
         value = (
             block.call(self._given, argument, grad=False) if callable(self._given) else self._given
         )

@@ -66,24 +66,31 @@ class _Quadratic(UserBound):
     def closed_form(self) -> Values:
         if self.backtracks:
             return self._search()
-        return self.update.prox(advance(self.update.y, -self.step, self.gradient), self.step)
+        forward = advance(self.update.y, -self.step, self.gradient)
+        x, self.penalties = self.update.prox_and_penalties(forward, self.step)
+        return x
 
     def _search(self) -> Values:
         problem = Subproblem(self.update, self.update.loss_and_gradient)
         start = problem.start
         memory = self.update.sweep.memory
         key = f"{self.block.name}/step"
-        guess = problem.first_step()
-        known = memory.get(key)
-        step = guess if known is None else known.where(known > 0, guess)
+        known = step = memory.get(key)
+        if step is None:
+            step = problem.first_step()
+        elif not (step > 0).all():
+            step = step.where(step > 0, problem.first_step())
         end, step, room = backtrack(problem, start, step, problem.running)
 
         too_short = STALE * step * norm(end.gradient - start.gradient) <= norm(end.x - start.x)
-        stale = problem.running & too_short & (STALE * step < guess)
-        if known is not None and stale.any():
-            step = guess.where(stale, step)
-            end, step, room = backtrack(problem, start, step, problem.running)
+        if known is not None and too_short.any():
+            guess = problem.first_step()
+            stale = problem.running & too_short & (STALE * step < guess)
+            if stale.any():
+                step = guess.where(stale, step)
+                end, step, room = backtrack(problem, start, step, problem.running)
         self.step = step
+        self.penalties = problem.known_penalties(end)
         # A step that moved nothing says nothing of the curvature: 0 asks for a fresh guess.
         moved = (end.x != start.x).any(-1)
         memory[key] = (step * (MARGIN * room).clamp(1, MAX_GROWTH)).where(moved, 0)

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._batch import Index, Values, take
 from .._iterate import Evaluation, Iterate
 from .._protocol import Block, Problem
-from ._call import Caller, Closure
+from ._call import Caller, Closure, Habits
 from ._embedded import Embedded
 
 GRADIENTS = "gradients"
@@ -68,11 +68,12 @@ class ClosureProblem(Problem):
         closure: Closure,
         params: Sequence[Tensor],
         batch_dims: int,
+        habits: Habits,
         models: Sequence[Embedded] = (),
     ) -> None:
         self.batch_dims = batch_dims
         self.parameters = Parameters(params)
-        self.call = Caller(closure, params, batch_dims)
+        self.call = Caller(closure, params, batch_dims, habits)
         self.models = list(models)
         self.last_step: int | None = None
         self.owner: int | None = None
@@ -119,6 +120,14 @@ class ClosureProblem(Problem):
             for model in self.models:
                 model.select(None)
         self.parameters.load(values)
+
+    def require_alike(self, values: Sequence[Tensor], what: str, remedy: str) -> None:
+        """Raise on all ranks if replicas hold different values."""
+        replicas = self.call.replicas
+        if replicas is not None and replicas.differ(values):
+            raise RuntimeError(
+                f"{what} differ between the ranks of DistributedDataParallel; {remedy}"
+            )
 
     def _call_at(
         self, at: Iterate, block: Block | None, graph: bool = False

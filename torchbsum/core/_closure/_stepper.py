@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
+import torch.distributed as dist
 from torch import Tensor
 
 from .._iterate import Iterate
@@ -15,8 +16,9 @@ from .._step._method import Method
 from .._step._step import Step, step
 from .._surrogate import Surrogate
 from ._block import UserBlock
-from ._call import Closure
+from ._call import Closure, Habits
 from ._embedded import Embedded, EmbeddedBound
+from ._feasible import Stamps, known_feasible, stamps_of
 from ._forward_backward import ForwardBackward
 from ._problem import ClosureProblem
 from ._schedule import Entry, as_surrogate
@@ -41,6 +43,7 @@ class Stepper:
         driven: Set by `minimize`, so that a step need not read the parameters afresh.
         taken: The latest step under `minimize`.
         cached: The latest method, and all that it was built from.
+        stamps: The parameters as the latest step left them, which is within their constraints.
     """
 
     rule: str
@@ -54,6 +57,8 @@ class Stepper:
     driven: Driven | None = None
     taken: Step | None = None
     cached: tuple[list[Any], Method] | None = None
+    habits: Habits = field(default_factory=Habits)
+    stamps: Stamps = field(default_factory=dict)
 
     def step(self, groups: Groups, closure: Closure | None) -> Tensor:
         """If anything raises, the parameters and the memory are left as they were."""
@@ -66,7 +71,10 @@ class Stepper:
         else:
             problem, method, at, active = self.driven
         try:
-            start = at if self.driven else method.feasible(at, self.batch_dims)
+            start = at
+            if method.proxes and self.driven is None:
+                known = known_feasible(problem, method, self.stamps)
+                start = method.feasible(at, self.batch_dims, known)
             taken = step(problem, method, start, self.memory, active)
             problem.parameters.load(taken.at.values)
         except BaseException:
@@ -74,6 +82,8 @@ class Stepper:
             raise
         self.steps = taken.at.step
         self.memory = taken.memory
+        if method.proxes:
+            self.stamps = stamps_of(problem, method)
         if self.driven is not None:
             self.driven = self.driven._replace(at=taken.at)
             self.taken = taken
@@ -81,7 +91,12 @@ class Stepper:
 
     def problem(self, groups: Groups, closure: Closure | None) -> ClosureProblem:
         if not callable(closure):
-            raise TypeError(f"closure must be a function that returns the loss, got {closure!r}")
+            raise TypeError(
+                f"closure must be a function that returns the loss, got {closure!r}. A step "
+                "evaluates the loss at points of its own, so the gradients in .grad are not "
+                "enough: write opt.step(lambda: loss_fn(model(x), y)) in place of "
+                "loss.backward() and opt.step() or scaler.step(opt)"
+            )
         params = [p for group in groups for p in group["params"]]
         if not any(p.requires_grad for p in params):
             raise ValueError(
@@ -93,7 +108,20 @@ class Stepper:
             if isinstance(surrogate, ModelSurrogate) and _embedding(models, surrogate) is None:
                 slots = [_slot_of(variable, params) for variable in surrogate.variables()]
                 models.append(Embedded(len(models), surrogate, slots))
-        return ClosureProblem(closure, params, self.batch_dims, models)
+        problem = ClosureProblem(closure, params, self.batch_dims, self.habits, models)
+        if problem.owner is None and dist.is_available() and dist.is_initialized():
+            self._join_replicas(problem)
+        return problem
+
+    def _join_replicas(self, problem: ClosureProblem) -> None:
+        """Under `DistributedDataParallel`, all ranks need the same start and order of blocks."""
+        call = problem.call
+        is_new = call.code not in self.habits.replicas
+        call.find_replicas()
+        if call.replicas is not None and is_new:
+            self.seed = call.replicas.first(self.seed)
+        remedy = "put all of them into the wrapped module, and change them alike on every rank"
+        problem.require_alike(call.params, "the parameters", remedy)
 
     def method(self, groups: Groups, problem: ClosureProblem) -> Method:
         """Users may edit the groups between steps. Until they do, one method serves."""

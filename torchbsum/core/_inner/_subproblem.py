@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._batch import Values, choose
-from .._protocol import Update
+from .._protocol import Penalties, Update
 from ._flat import Flat, norm
 
 Smooth = Callable[[Values], tuple[Tensor, Values]]
@@ -44,6 +44,8 @@ class Subproblem:
         self.origin = update.y if start is None else start
         self.latest = self.origin
         """Where `smooth` was last evaluated."""
+        self.proxed: tuple[Values, Penalties] = (self.origin, {})
+        """The latest result of the block's prox."""
         value, gradient = smooth(self.origin)
         self.eps = max(torch.finfo(dtype).eps for dtype in (self.flat.dtype, value.dtype))
         self._huge = min(torch.finfo(dtype).max for dtype in (self.flat.dtype, value.dtype)) ** 0.9
@@ -71,11 +73,19 @@ class Subproblem:
             step = step.clamp(max=torch.finfo(self.flat.dtype).max).to(self.flat.dtype)
         # An operator may raise for the whole batch on meeting an overflow.
         sound = x.isfinite()
-        values = self.update.prox(self.flat.values(x.where(sound, 0)), step)
+        self.proxed = self.update.prox_and_penalties(self.flat.values(x.where(sound, 0)), step)
+        values, _ = self.proxed
         return choose(sound.all(-1), values, self.flat.values(x))
 
     def penalty(self, x: Tensor) -> Tensor | float:
         return self.update.penalty(self.flat.values(x)) if self.update.has_prox else 0.0
+
+    def known_penalties(self, at: Sample) -> Penalties:
+        """What the latest prox has found, if it is what led the running members here."""
+        values, penalties = self.proxed
+        if penalties and (self.running[..., None] & (self.flat.vector(values) != at.x)).any():
+            return {}
+        return penalties
 
     def objective(self, at: Sample) -> Tensor:
         return at.value + self.penalty(at.x)

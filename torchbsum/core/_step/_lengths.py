@@ -28,19 +28,22 @@ def armijo(update: Update, x: Values) -> Values:
     y = update.y
     direction = subtract(x, y)
     loss, gradient = update.loss_and_gradient(y)
-    start = loss + update.penalty(y)
-    slope = inner(gradient, direction, update.batch_dims) + update.penalty(x) - update.penalty(y)
+    old_penalty = update.penalty(y)
+    penalty = update.penalty(x)
+    start = loss + old_penalty
+    slope = inner(gradient, direction, update.batch_dims) + penalty - old_penalty
     # A non-finite slope cannot be searched along: the full step lets the driver see the failure.
     searching = update.active(slope.isfinite() & start.isfinite())
     slope = slope.clamp(max=0)
     alpha = torch.ones_like(loss)
     rounding = torch.finfo(loss.dtype).eps * start.abs()
     for _ in range(MAX_HALVINGS):
-        value = update.loss(x) + update.penalty(x)
+        value = update.loss(x) + penalty
         searching = searching & ~(value <= start + SUFFICIENT_DECREASE * alpha * slope)
         if not searching.any():
             return x
         alpha = torch.where(-alpha * slope > rounding, alpha / 2, 0)
         x = choose(searching, advance(y, alpha, direction), x)
+        penalty = update.penalty(x)
         searching = searching & (alpha > 0)
     return choose(searching, y, x)

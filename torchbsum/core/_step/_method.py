@@ -68,9 +68,11 @@ class Method:
             values.append(value)
         return tuple(values)
 
-    def feasible(self, at: Iterate, batch_dims: int) -> Iterate:
-        """Project the members that break a constraint: every algorithm starts inside."""
+    def feasible(self, at: Iterate, batch_dims: int, known: Sequence[int] = ()) -> Iterate:
+        """Project the members that break a constraint, except in the slots `known` to be inside."""
         for slot, prox in self.proxes.items():
+            if slot in known:
+                continue
             x = at.values[slot]
             outside = prox.value(x, batch_dims).isinf()
             at = at.moved([slot], choose(outside, [prox.prox(x, 0.0, batch_dims)], [x]))

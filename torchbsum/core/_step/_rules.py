@@ -64,14 +64,20 @@ def greedy(
 def _updated(update: Update, line_search: bool, momentum: Tensor | None) -> Iterate:
     """Build the bound, minimise it, and move."""
     bound = update.block.bound(update)
-    x = relax(update, _proposal(bound))
+    proposal = _proposal(bound)
+    x = relax(update, proposal)
     if momentum is not None:
         x = bound.over_relax(x, momentum)
     if line_search or bound.needs_line_search:
         x = armijo(update, x)
     if update.tried is not None and update.sweep.active is None:
-        return update.trial(x)  # with its loss, if x is the trial that was accepted
-    return update.sweep.moved(update.at, update.block.slots, x)
+        end = update.trial(x)  # with its loss, if x is the trial that was accepted
+    else:
+        end = update.sweep.moved(update.at, update.block.slots, x)
+    if bound.penalties and x is proposal:
+        for slot, penalty in bound.penalties.items():
+            end.keep(("penalty", slot), (slot,), penalty)
+    return end
 
 
 class _Offer(NamedTuple):
