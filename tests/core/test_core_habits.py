@@ -60,6 +60,21 @@ def test_a_step_without_a_closure_gives_the_line_to_write(device):
             step()
 
 
+@pytest.mark.filterwarnings("ignore")  # the compiler's, at each break of its graph
+def test_a_compiled_step_is_watched_too(device):
+    w = torch.ones(3, device=device, requires_grad=True)
+    opt = BlockOptimizer([{"params": [w], "surrogate": surrogates.ForwardBackward(4)}])
+
+    def closure(scale):
+        (scale * w @ w).backward()
+        return w @ w
+
+    step = torch.compile(lambda scale: opt.step(partial(closure, scale)), backend="eager")
+    with pytest.raises(RuntimeError, match="GradScaler"):
+        step(8)
+    assert step(1) == 0.75
+
+
 def layers(device):
     net = nn.ModuleList(nn.Linear(3, 3, dtype=torch.float64, device=device) for _ in range(3))
     for seed, p in enumerate(net.parameters()):

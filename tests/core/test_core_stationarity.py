@@ -138,6 +138,18 @@ def test_a_closed_form_may_keep_a_constraint_of_its_own(gradient, penalty, devic
     assert result.converged and result.objective == pytest.approx(-float(values[-1]))
 
 
+def test_a_local_minimum_beside_a_ridge_is_converged(device):
+    """The second parabola is lower, and takes over at 0.003 from the first one's minimum."""
+    w = torch.zeros((), dtype=torch.float64, device=device, requires_grad=True)
+    assert fit(w, lambda: 1 + torch.minimum(w**2, (w - 1) ** 2 - 0.994)).converged
+
+
+def test_a_slow_descent_meets_a_loose_tolerance(device):
+    w = torch.ones((), dtype=torch.float64, device=device, requires_grad=True)
+    result = fit(w, lambda: 1 + w**2, surrogates.ForwardBackward(400), tol=1e-3)
+    assert result.converged and result.objective > 1.1
+
+
 def test_a_bound_may_have_a_smaller_domain_than_the_loss(device):
     w = torch.ones((), dtype=torch.float64, device=device, requires_grad=True)
     result = fit(w, lambda: w + 1, lambda x, y: x + x * (x / y).log() - x + y)  # mirror descent

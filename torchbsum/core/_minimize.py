@@ -48,7 +48,7 @@ def minimize(
         max_iter: The most steps that a member takes.
         tol: A member stops when a step changes its objective by at most `tol` times the
             objective's size (three steps in a row, under extrapolation). It has "converged",
-            unless a search finds that moving one block gains over √tol times that size: then it
+            unless a search finds that moving one block gains far more than that: then it
             has "stalled", and the result's `message` says why. 0 turns both tests off.
         callback: Called after each step with an object that has `step`, `value` (the objective
             of every member) and `running`. Return True to stop.

@@ -136,9 +136,8 @@ class BlockOptimizer(torch.optim.Optimizer):
         }
 
     def __getstate__(self) -> dict[str, Any]:
-        stepper = replace(
-            self._stepper, entries=list(self._stepper.entries), habits=Habits(), stamps={}
-        )
+        stepper = replace(self._stepper, habits=Habits(), stamps={})
+        stepper.entries = list(stepper.entries)
         stepper.driven = stepper.taken = stepper.cached = None
         return {**super().__getstate__(), "_stepper": stepper}
 

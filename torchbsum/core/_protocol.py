@@ -226,7 +226,7 @@ class Update:
         values = []
         penalties = {}
         for slot, prox, value in zip(self.block.slots, self.block.proxes, x, strict=True):
-            if hasattr(prox, "__prox_and_value__"):
+            if hasattr(type(prox), "__prox_and_value__"):
                 value, penalty = prox.__prox_and_value__(value, step, self.batch_dims)
                 if penalty is not None:
                     penalties[slot] = penalty

@@ -14,11 +14,12 @@ from torch import Tensor
 from .._batch import Values, choose
 from .._inner._flat import Flat, apply, norm
 from .._inner._krylov import explore
+from .._inner._subproblem import ROUNDINGS
 from .._protocol import Update
 
 # Entries that are this many roundings off are as good as exact. A gradient step stops moving at
 # about the condition number of them, and the objective notices their square.
-ROUNDINGS = 64
+ENTRY_ROUNDINGS = 64
 NOISE_SAMPLES = 3
 FIRST_SCALE = 1e-2  # of the entries' size; the rounds below forget it
 EQUILIBRATIONS = 4  # each at least halves the logarithm of a scale's error
@@ -26,9 +27,9 @@ KRYLOV_RANK = 8  # enough for a few collinear features, such as an uncentred one
 RANDOM_DIRECTIONS = 3
 # A walk takes ever longer strides. At this ratio one of them gets 64% of a parabola's depth.
 STRIDE = 4.0
-MAX_STRIDES = 24  # from a move of one rounding of float64 to one of the entries' own size
-# A walk along a known direction of descent may climb this share of a decrease that matters.
-LEEWAY = 1 / 16
+# Short enough to meet the rise around a local minimum, rather than step over it.
+FIRST_STRIDE = 1 / 32
+MAX_STRIDES = 28  # from a move of one rounding of float64 to one of the entries' own size
 
 
 class Found(NamedTuple):
@@ -51,7 +52,8 @@ class Neighbourhood:
         negligible: A decrease of the objective that does not matter, for each member.
 
     Attributes:
-        allowance: `negligible`, plus what rounding does to the objective here.
+        noise: What rounding does to the objective here.
+        allowance: `negligible` plus `noise`.
     """
 
     def __init__(self, update: Update, negligible: Tensor) -> None:
@@ -62,7 +64,8 @@ class Neighbourhood:
         self.level = self.objective(update.y)
         self.here = Found(self.y, torch.zeros_like(self.level))
         self.members = update.active(self.level.isfinite())
-        self.allowance = negligible + self._noise()
+        self.noise = self._noise()
+        self.allowance = negligible + self.noise
 
     def objective(self, x: Values) -> Tensor:
         try:
@@ -86,29 +89,34 @@ class Neighbourhood:
         draw = torch.randn(self.y.shape[-1], generator=self._generator, device="cpu")
         return draw.to(self.y)
 
-    def walk(self, direction: Tensor, leeway: float = LEEWAY, side: Tensor | None = None) -> Found:
-        """Go from y + direction / 2 in growing strides, until the objective rises.
+    def walk(self, direction: Tensor, *, strict: bool = False, side: Tensor | None = None) -> Found:
+        """Go from y along the direction in growing strides, until the objective rises.
 
-        With `side`, no entry goes to the other side of 0 than it has there.
+        Args:
+            strict: Stop at a plateau too, and at a rise that rounding could explain.
+            side: Past y + direction, no entry goes to the other side of 0 than it has here.
         """
         found = self.here
+        leeway = 0 if strict else self.noise
         walking = self.members & (norm(direction) > 0)
         for stride in range(MAX_STRIDES):
             if not walking.any():
                 break
-            x = self.y + STRIDE**stride / 2 * direction.where(walking[..., None], 0)
-            if side is not None and stride:
+            length = FIRST_STRIDE * STRIDE**stride
+            x = self.y + length * direction.where(walking[..., None], 0)
+            if side is not None and length > 1:
                 x = x.where(x * side > 0, side)
             values = self.feasible(x)
             gain = self.level - self.objective(values)
-            walking = walking & (gain > found.gain - leeway * self.allowance)
+            walking = walking & (gain > found.gain - leeway)
             found = found.best(Found(self.flat.vector(values), gain.where(walking, 0)))
         return found
 
     def _noise(self) -> Tensor:
         """The largest change when the entries move by some roundings. An exact fit is all noise."""
-        spread = ROUNDINGS * torch.finfo(self.flat.dtype).eps * self.y
-        noise = torch.zeros_like(self.level)
+        eps = torch.finfo(self.flat.dtype).eps
+        spread = ENTRY_ROUNDINGS * eps * self.y
+        noise = ROUNDINGS * eps * self.level.abs()
         for _ in range(NOISE_SAMPLES):
             change = self.objective(self.feasible(self.y + spread * self.random())) - self.level
             noise = noise.maximum(change.abs().nan_to_num(0, 0))
@@ -139,8 +147,8 @@ class Descent:
         free = (around.y != 0) | (self.slope != 0) | (not around.update.has_prox)
         for _ in range(RANDOM_DIRECTIONS):
             direction = self._normalised(self.scales * around.random() * free)
-            one = around.walk(direction, leeway=0)
-            other = around.walk(-direction, leeway=0)
+            one = around.walk(direction, strict=True)
+            other = around.walk(-direction, strict=True)
             either = one.best(other)
             saddle = (one.gain > 0) & (other.gain > 0)  # which is stationary too
             found = found.best(either._replace(gain=either.gain.where(~saddle, 0)))

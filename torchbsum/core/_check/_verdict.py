@@ -19,6 +19,9 @@ from .._step._method import Method
 from .._step._rules import cyclic
 from ._descent import Descent, Found, Neighbourhood
 
+# An ordinary slow descent, as of a small network, has this many times its last decrease to come.
+SLOW_RATE = 1e3
+CLEAR_SHARE = 0.1  # of the objective; a decrease that no loose tolerance should hide
 # Moves that shrink by this factor a sweep have at most 50 times their last decrease to come.
 CONTRACTION = 0.99
 # A convex objective falls by no more than its tangent. One that falls this many times as far,
@@ -97,6 +100,8 @@ class Verdict:
         self._report(failed, "non_finite", FAILED_ONCE)
 
     def _confirm(self, update: Update, tol: float) -> None:
+        if not any(y.numel() for y in update.y):
+            return
         bound = update.block.bound(update)
         has_argmin = bound.has_closed_form and bound.may_constrain
         if has_argmin and not update.has_prox:
@@ -114,14 +119,15 @@ class Verdict:
                 self._report(stalled, f"stalled in {update.block.name}", finding)
 
     def _negligible(self, tol: float) -> Tensor:
-        """√tol of the objective: a linear rate leaves many times its last decrease to come.
+        """A share of the objective that is well above `tol`: √tol, or more for a loose one.
 
         The second term lets an objective end at 0, as `Stopping` does.
         """
         eps = torch.finfo(self.end.objective.dtype).eps
         size = self.end.objective.double().abs()
         first = self.end.history[..., 0].double().abs().clamp(max=1)
-        return max(tol, eps) ** 0.5 * size + max(tol, ROUNDINGS * eps) * first
+        share = max(max(tol, eps) ** 0.5, min(SLOW_RATE * tol, CLEAR_SHARE))
+        return share * size + max(tol, ROUNDINGS * eps) * first
 
     def _contracts(self, update: Update) -> Tensor:
         """Whether further sweeps take the block to a fixed point. It needs no loss."""

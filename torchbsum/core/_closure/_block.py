@@ -73,8 +73,9 @@ class UserBlock:
                 part = part.to(old)
             if slot in self.update.block.slots:
                 new.append(part)
-        remedy = "all_reduce the statistics that it computes them from"
-        self.problem.require_alike(new, f"the results of {source} of {self.name}", remedy)
+        if self.problem.call.replicas is not None:
+            remedy = "all_reduce the statistics that it computes them from"
+            self.problem.require_alike(new, f"the results of {source} of {self.name}", remedy)
         return tuple(new)
 
     def per_member(self, value: Any, source: str) -> Tensor:

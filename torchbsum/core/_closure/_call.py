@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -107,15 +108,17 @@ class Caller:
         return x if self.replicas is None else self.replicas.mean(x)
 
     def find_replicas(self) -> None:
-        """A closure that is new to the optimizer is called once for this."""
-        known = self.habits.replicas
-        if self.code not in known:
-            trial = Caller(self.closure, self.params, self.batch_dims, self.habits)
-            with self.draws.undone():
-                wrappers = wrappers_in(lambda: trial((), "the closure"), self.params)
-            if wrappers is not None:
-                known[self.code] = Replicas(wrappers) if wrappers else None
-        self.replicas = known.get(self.code)
+        if self.code not in self.habits.replicas:
+            uncompiled(self._look_for_wrappers)
+        self.replicas = self.habits.replicas.get(self.code)
+
+    def _look_for_wrappers(self) -> None:
+        """By one call of the closure, whose draws are not the step's."""
+        trial = Caller(self.closure, self.params, self.batch_dims, self.habits)
+        with self.draws.undone():
+            wrappers = wrappers_in(partial(trial, (), "the closure"), self.params)
+        if wrappers is not None:
+            self.habits.replicas[self.code] = Replicas(wrappers) if wrappers else None
 
     def _loss(self, source: str, last: bool = False) -> Tensor:
         torch.clear_autocast_cache()  # its casts of the parameters would outlive their moves
@@ -145,7 +148,7 @@ class Caller:
         if use not in self.habits.audited:
             if not wanted:  # a closed form has no use for them, and so no reason to refuse
                 return {}
-            self._audit(loss, use, source)
+            uncompiled(partial(self._audit, loss, use, source))
         return gradients
 
     def _differentiate(
@@ -176,7 +179,7 @@ class Caller:
         if use.backward or use.missing or self.replicas or has_checkpoint(loss):
             for p in self.params:
                 p.grad = None
-            with uncompiled(), Audit(self.params) as audit:
+            with Audit(self.params) as audit:
                 loss = self._loss(source)
             audit.refuse_scaling(loss, source, use.graph)
             audit.refuse_checkpoints(source, use.graph)

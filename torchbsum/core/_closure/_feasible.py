@@ -39,4 +39,4 @@ def known_feasible(problem: ClosureProblem, method: Method, last: Stamps) -> lis
 
 
 def _constrains(prox: Any) -> bool | None:
-    return prox.__constrains__() if hasattr(prox, "__constrains__") else None
+    return prox.__constrains__() if hasattr(type(prox), "__constrains__") else None

@@ -8,8 +8,6 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
-from ._watch import uncompiled
-
 Wrappers = list[DistributedDataParallel]
 
 
@@ -72,7 +70,7 @@ def wrappers_in(call: Callable[[], Any], params: Sequence[Tensor]) -> Wrappers |
             found.append(cast(DistributedDataParallel, wrapper))
 
     try:
-        with torch.nn.modules.module.register_module_forward_pre_hook(note), uncompiled():
+        with torch.nn.modules.module.register_module_forward_pre_hook(note):
             call()
     except Exception:  # a start may lie outside the domain; any other error recurs in the step
         return found or None

@@ -121,7 +121,7 @@ class Stepper:
         if call.replicas is not None and is_new:
             self.seed = call.replicas.first(self.seed)
         remedy = "put all of them into the wrapped module, and change them alike on every rank"
-        problem.require_alike(call.params, "the parameters", remedy)
+        problem.require_alike([p for p in call.params if p.requires_grad], "the parameters", remedy)
 
     def method(self, groups: Groups, problem: ClosureProblem) -> Method:
         """Users may edit the groups between steps. Until they do, one method serves."""

@@ -4,7 +4,6 @@ import inspect
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -17,10 +16,17 @@ OVERSIZED = 2
 CHECKPOINT_FILES = ("checkpoint.py", "checkpointing.py")
 
 
-def uncompiled() -> AbstractContextManager[Any]:
-    """Compiled modules run as plain ones inside, and so are not compiled again for an onlooker."""
-    in_use = "torch._dynamo" in sys.modules  # to import it takes longer than most fits
-    return torch.compiler.set_stance("force_eager") if in_use else nullcontext()
+def uncompiled(function: Callable[[], None]) -> None:
+    """Run it as plain Python, so that no module or step is compiled again for an onlooker."""
+    if "torch._dynamo" in sys.modules:  # to import it takes longer than most fits
+        torch.compiler.disable(_eagerly)(function)
+    else:
+        function()
+
+
+def _eagerly(function: Callable[[], None]) -> None:
+    with torch.compiler.set_stance("force_eager"):
+        function()
 
 
 class KeepGraph(TorchFunctionMode):
