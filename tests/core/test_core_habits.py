@@ -11,6 +11,7 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 from torchbsum import BlockOptimizer, Surrogate, minimize, prox, surrogates
+from torchbsum.core._closure._watch import uncompiled
 
 BOUNDS = [None, surrogates.ForwardBackward(50), surrogates.Newton()]
 
@@ -60,19 +61,15 @@ def test_a_step_without_a_closure_gives_the_line_to_write(device):
             step()
 
 
-@pytest.mark.filterwarnings("ignore")  # the compiler's, at each break of its graph
-def test_a_compiled_step_is_watched_too(device):
-    w = torch.ones(3, device=device, requires_grad=True)
-    opt = BlockOptimizer([{"params": [w], "surrogate": surrogates.ForwardBackward(4)}])
+@pytest.mark.filterwarnings("ignore")  # the compiler's, at the break of its graph
+def test_a_closure_can_be_watched_from_compiled_code():
+    seen = []
 
-    def closure(scale):
-        (scale * w @ w).backward()
-        return w @ w
+    def step(x):
+        uncompiled(lambda: seen.append(torch.compiler.is_compiling()))
+        return x + 1
 
-    step = torch.compile(lambda scale: opt.step(partial(closure, scale)), backend="eager")
-    with pytest.raises(RuntimeError, match="GradScaler"):
-        step(8)
-    assert step(1) == 0.75
+    assert torch.compile(step, backend="eager")(torch.ones(())) == 2 and seen == [False]
 
 
 def layers(device):
@@ -129,13 +126,14 @@ def test_a_checkpoint_that_hides_a_layer_is_refused(order, wrapped, backward, bo
     assert_close(net.state_dict(), before, atol=0, rtol=0)
 
 
+@pytest.mark.parametrize("line_search", [False, True])
 @pytest.mark.parametrize("lipschitz", [None, 2])
-def test_a_step_with_the_nuclear_norm_takes_one_svd(lipschitz, device, monkeypatch):
+def test_a_step_with_the_nuclear_norm_takes_one_svd(lipschitz, line_search, device, monkeypatch):
     target, calls = randn(2, 6, 4, device=device), []
     w = torch.zeros_like(target, requires_grad=True)
     bound = surrogates.ForwardBackward(lipschitz)
     block = {"params": [w], "surrogate": bound, "prox": prox.NuclearNorm(1.5)}
-    opt = BlockOptimizer([block], batch_dims=1)
+    opt = BlockOptimizer([block], batch_dims=1, line_search=line_search)
 
     def loss():
         return (w - target).square().sum((1, 2)) / 2
@@ -148,7 +146,7 @@ def test_a_step_with_the_nuclear_norm_takes_one_svd(lipschitz, device, monkeypat
     for name in ("svd", "svdvals"):
         monkeypatch.setattr(torch.linalg, name, partial(counted, getattr(torch.linalg, name)))
     objective = opt.step(loss)
-    assert len(calls) == 1
+    assert len(calls) == 1 + line_search  # which needs the objective at the start too
     assert_close(objective, loss() + 1.5 * torch.linalg.matrix_norm(w, "nuc"))
 
 

@@ -69,7 +69,7 @@ def _updated(update: Update, line_search: bool, momentum: Tensor | None) -> Iter
     if momentum is not None:
         x = bound.over_relax(x, momentum)
     if line_search or bound.needs_line_search:
-        x = armijo(update, x)
+        x = armijo(update, x, _known_penalty(bound) if x is proposal else None)
     if update.tried is not None and update.sweep.active is None:
         end = update.trial(x)  # with its loss, if x is the trial that was accepted
     else:
@@ -114,6 +114,14 @@ def _proposal(bound: Bound) -> Values:
     failed = non_finite(x, update.batch_dims)
     update.sweep.fail(failed)
     return choose(failed, update.y, x)
+
+
+def _known_penalty(bound: Bound) -> Tensor | None:
+    """That of the bound's proposal, if it is known in every slot."""
+    if not bound.penalties or len(bound.penalties) < len(bound.update.y):
+        return None
+    first, *rest = bound.penalties.values()
+    return sum(rest, first)
 
 
 def _with_penalty(update: Update, x: Values, gain: Tensor) -> Tensor:
