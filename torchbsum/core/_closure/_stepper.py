@@ -30,7 +30,6 @@ class Driven(NamedTuple):
     """Where `minimize` stands when it calls the optimizer's `step`."""
 
     problem: ClosureProblem
-    method: Method
     at: Iterate
     active: Tensor | None
 
@@ -65,11 +64,11 @@ class Stepper:
         if self.driven is None:
             problem = self.problem(groups, closure)
             problem.last_step = self.steps + 1
-            method = self.method(groups, problem)
             at = Iterate(problem.parameters.read(), self.steps)
             active = None
         else:
-            problem, method, at, active = self.driven
+            problem, at, active = self.driven
+        method = self.method(groups, problem)
         try:
             start = at
             if method.proxes and self.driven is None:
