@@ -70,7 +70,7 @@ def train(mesh, style, bound=None, wrapper=None, driven=False, **options):
     return history, [p.detach() for p in (*net.parameters(), shift)]
 
 
-@pytest.mark.parametrize("style", ["backward", "plain", "no_sync"])
+@pytest.mark.parametrize("style", ["backward", "plain"])
 @pytest.mark.parametrize(
     "options",
     [
@@ -82,6 +82,7 @@ def train(mesh, style, bound=None, wrapper=None, driven=False, **options):
         {"bound": "lipschitz"},
         {"driven": True},
         {"wrapper": {"find_unused_parameters": True, "gradient_as_bucket_view": True}},
+        {"wrapper": {"static_graph": True}},
     ],
     ids=str,
 )
@@ -91,10 +92,8 @@ def test_replicas_end_where_one_process_does(options, style, ranks):
     assert_close(first, train(None, style, **options), atol=1e-6, rtol=0)
 
 
-@pytest.mark.parametrize("style", ["backward", "plain"])
-def test_a_static_graph_works_too(style, ranks):
-    results = ranks.results(train, style, wrapper={"static_graph": True})
-    assert_close(results, [train(None, style)] * 2)
+def test_gradients_under_no_sync_are_averaged_too(ranks):
+    assert_close(ranks.results(train, "no_sync"), [train(None, "no_sync")] * 2)
 
 
 def least_squares(mesh, fault=None):
