@@ -64,14 +64,20 @@ def greedy(
 def _updated(update: Update, line_search: bool, momentum: Tensor | None) -> Iterate:
     """Build the bound, minimise it, and move."""
     bound = update.block.bound(update)
-    x = relax(update, _proposal(bound))
+    proposal = _proposal(bound)
+    x = relax(update, proposal)
     if momentum is not None:
         x = bound.over_relax(x, momentum)
     if line_search or bound.needs_line_search:
-        x = armijo(update, x)
+        x = armijo(update, x, _known_penalty(bound) if x is proposal else None)
     if update.tried is not None and update.sweep.active is None:
-        return update.trial(x)  # with its loss, if x is the trial that was accepted
-    return update.sweep.moved(update.at, update.block.slots, x)
+        end = update.trial(x)  # with its loss, if x is the trial that was accepted
+    else:
+        end = update.sweep.moved(update.at, update.block.slots, x)
+    if bound.penalties and x is proposal:
+        for slot, penalty in bound.penalties.items():
+            end.keep(("penalty", slot), (slot,), penalty)
+    return end
 
 
 class _Offer(NamedTuple):
@@ -108,6 +114,14 @@ def _proposal(bound: Bound) -> Values:
     failed = non_finite(x, update.batch_dims)
     update.sweep.fail(failed)
     return choose(failed, update.y, x)
+
+
+def _known_penalty(bound: Bound) -> Tensor | None:
+    """That of the bound's proposal, if it is known in every slot."""
+    if not bound.penalties or len(bound.penalties) < len(bound.update.y):
+        return None
+    first, *rest = bound.penalties.values()
+    return sum(rest, first)
 
 
 def _with_penalty(update: Update, x: Values, gain: Tensor) -> Tensor:
