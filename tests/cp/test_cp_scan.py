@@ -51,6 +51,7 @@ def job(x, ranks, n_starts=3, **options):
         (POSITIVE, {"constraints": {1: prox.Simplex(dim=1)}}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*components at zero")
 def test_each_rank_runs_as_it_would_alone(x, options, device):
     options = {"n_starts": 3, "seed": 4, "max_iter": 6, "tol": 0, "device": device} | options
     scan = cp.scan_ranks(x, [1, 2, 4], **options)

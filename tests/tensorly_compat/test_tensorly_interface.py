@@ -126,15 +126,17 @@ def test_a_conjugate_view(x, device):
 @pytest.mark.parametrize(
     "tensor", [np.zeros((3, 4, 2)), np.ones((3, 4, 2)), np.ones((9, 1, 2)), np.eye(3)]
 )
+@pytest.mark.filterwarnings("ignore:the rank-4 fit")
 def test_more_components_than_the_data_hold(function, tensor, device):
     cp = function(tensor, 4, random_state=0, device=device)
     np.testing.assert_allclose(cp.to_tensor(), tensor, atol=1e-4)
 
 
-def test_a_degenerate_fit_does_not_warn(device):
+def test_a_degenerate_fit_gets_a_warning(device):
     x = np.zeros((2, 2, 2))
     x[0, 0, 1] = x[0, 1, 0] = x[1, 0, 0] = 1
-    cp = parafac(x, 2, 300, "random", normalize_factors=True, random_state=0, device=device)
+    with pytest.warns(UserWarning, match="degenerate"):
+        cp = parafac(x, 2, 300, "random", normalize_factors=True, random_state=0, device=device)
     assert np.linalg.norm(cp.weights) > 3 * np.linalg.norm(x)
 
 

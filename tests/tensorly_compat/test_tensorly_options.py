@@ -231,6 +231,7 @@ SETS = {
 
 
 @pytest.mark.parametrize("name", SETS)
+@pytest.mark.filterwarnings("ignore:the rank-3 fit")
 def test_sets_hold_on_their_modes_only(name, x, device):
     value, holds = SETS[name]
     x = x - x.mean()

@@ -41,6 +41,7 @@ def test_the_suite_was_found():
 
 
 @pytest.mark.parametrize(("module", "test", "arguments"), CASES)
+@pytest.mark.filterwarnings("ignore:the rank-. fit (is degenerate|ends with)")
 def test_upstream(module, test, arguments, monkeypatch):
     for name in ours.__all__:
         monkeypatch.setattr(module, name, getattr(ours, name), raising=False)

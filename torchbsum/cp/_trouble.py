@@ -95,7 +95,7 @@ def signal_share(fit: Fit) -> Tensor:
 def stalled_on_a_baseline(data: Data, fit: Fit) -> bool:
     """Whether rounding has kept a weak signal from being fitted beside a dominant component."""
     error = fit.error.cpu()
-    suspect = (error < STALLING_ERROR) & torch.as_tensor(fit.status == "converged")
+    suspect = (error < STALLING_ERROR) & fit.converged.cpu()
     if data.dtype.to_real() != torch.float32 or not suspect.any():
         return False
     signal = signal_share(fit)

@@ -78,7 +78,7 @@ def _leaning(problem: LeastSquares, tensors: Sequence[Tensor]) -> Sequence[Tenso
     order = len(tensors) // 2
     factors = tensors[:order]
     leaning = [
-        (_unit(factor) + LEAN * column) * factor.any(-2, keepdim=True)  # a scan's padding stays 0
+        (_unit(factor) + LEAN * column) * (factor != 0)  # empty slices and a scan's padding stay 0
         for factor, column in zip(factors, tensors[order:], strict=True)
     ]
     return choose(dominant, scaled_to_data(problem, leaning), factors)

@@ -125,6 +125,7 @@ class Stages:
             preset = preset._replace(lambda0=0.0, lambda1=0.0)
         if self.outliers:
             starts = [*starts, starts[0].new_zeros(len(starts[0]), *self.given.shape)]
+            self.drawn = range(0)  # outliers would mislead a warm-up
 
         ends = []
         if plain := min(orthogonalised, stopping.max_iter):
