@@ -61,7 +61,7 @@ def test_components_of_real_data_stay_bounded_in_every_function():
     x = datasets.load_covid19_serology().tensor
     fit, pure = (cp.decompose(x, 5, n_starts=4, seed=1, ridge=r, max_iter=300) for r in (None, 0))
     assert fit.error < 1.001 * pure.error and size(pure) > 3.3
-    scanned = cp.scan_ranks(x, [5], n_starts=4, seed=1).fits[5]
+    scanned = cp.scan_ranks(x, [5], n_starts=4, seed=1)[5]
     others = [drop_in.parafac(x, 5, 300, "random", random_state=seed) for seed in SEEDS]
     assert max(map(size, [fit, scanned, *others])) < 2.5
 
