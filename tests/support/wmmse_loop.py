@@ -63,3 +63,15 @@ def iterate(h, v, power, noise, serving, weights):
         for user, target in zip(own, targets, strict=True):
             new[user] = vectors @ (target / (values + mu)[:, None])
     return new
+
+
+def iterate_scalar(gains, amplitudes, power, noise):
+    """One iteration on a batch of scalar links, in the real vectorised form of public code.
+
+    `gains[b, u, c]` is |h|² from transmitter c to receiver u, and `amplitudes` is (batch, links).
+    """
+    direct = np.sqrt(np.diagonal(gains, axis1=1, axis2=2))
+    signal = direct * amplitudes
+    u = signal / (np.einsum("buc,bc->bu", gains, amplitudes**2) + noise)
+    w = 1 / (1 - u * signal)
+    return np.minimum(w * u * direct / np.einsum("buc,bu->bc", gains, w * u**2), np.sqrt(power))

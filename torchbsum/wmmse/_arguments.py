@@ -9,6 +9,7 @@ from torch import Tensor
 from .._boundary._arrays import as_device, as_tensor
 from ._layout import Layout
 from ._network import COMPLEX, REAL, Network
+from ._scalar import ScalarLinks
 
 
 def attached(name: str, value: Any) -> Tensor:
@@ -26,6 +27,8 @@ def network(
     serving: Any = None,
     streams: Any = None,
     weights: Any = None,
+    antenna_power: Any = None,
+    antenna_groups: Any = None,
     device: Any = None,
     columns: int | None = None,
 ) -> Network:
@@ -35,18 +38,29 @@ def network(
     power = _levels("power", power, cells, "cell")
     noise = _levels("noise", noise, users, "user", positive=True)
     weights = _levels("weights", 1.0 if weights is None else weights, users, "user")
+    serving = _serving(serving, users, cells)
+    groups = _groups(antenna_groups, antenna_power, tx)
+    if groups is not None:
+        antenna_power = _antenna_power(antenna_power, cells, len(groups))
     common_batch(
         channel=channel.shape[:-4],
         power=power.shape[:-1],
         noise=noise.shape[:-1],
         weights=weights.shape[:-1],
+        serving=serving.shape[:-1],
+        antenna_power=() if groups is None else antenna_power.shape[:-2],
     )
     device = as_device(device, channel.device)
     channel, power, noise, weights = (x.to(device) for x in (channel, power, noise, weights))
-    serving = _serving(serving, users, cells)
     streams = [columns] * users if columns else _streams(streams, users, rx, tx)
     layout = Layout(serving, streams, cells=cells, rx=rx, tx=tx, device=device)
-    return Network(channel, power, noise, weights, layout)
+    if groups is not None:
+        antenna_power = antenna_power.to(device)
+        power = power.minimum(antenna_power.sum(-1))
+        if len(groups) > 1:
+            return Network(channel, power, noise, weights, layout, antenna_power, groups.to(device))
+    kind = ScalarLinks if rx == tx == layout.streams == 1 else Network
+    return kind(channel, power, noise, weights, layout)
 
 
 def precoders(name: str, value: Any, network: Network) -> Tensor:
@@ -61,7 +75,7 @@ def precoders(name: str, value: Any, network: Network) -> Tensor:
     return x.to(network.channel.device, COMPLEX)
 
 
-def common_batch(**batches: torch.Size) -> tuple[int, ...]:
+def common_batch(**batches: tuple[int, ...]) -> tuple[int, ...]:
     try:
         return np.broadcast_shapes(*batches.values())
     except ValueError:
@@ -109,37 +123,65 @@ def _levels(name: str, value: Any, count: int, per: str, *, positive: bool = Fal
     return x.expand(*x.shape[:-1], count)
 
 
-def _integers(name: str, value: Any, users: int) -> list[int]:
-    """An integer for each user. These decide shapes, so they belong on the host."""
+def _integers(name: str, value: Any, count: int, per: str, *, batched: bool = False) -> np.ndarray:
+    """An integer for each user or antenna. These decide shapes, so they belong on the host."""
     x = np.array(value.tolist() if isinstance(value, Tensor) else value, dtype=object)
-    if x.shape not in ((), (users,)):
+    if x.size == 0 or (x.shape[-1:] if batched else x.shape) not in ((), (count,)):
+        where = "along the last axis" if batched else "the same for the whole batch"
         raise ValueError(
-            f"{name} must be one integer, or one for each of the {users} users (the same for the "
-            f"whole batch), got shape {tuple(x.shape)}"
+            f"{name} must be one integer, or one for each of the {count} {per} ({where}), got "
+            f"shape {tuple(x.shape)}"
         )
     numbers: list[Any] = [n.item() if isinstance(n, Tensor | np.generic) else n for n in x.flat]
     if not all(type(n) is int for n in numbers):
         raise TypeError(f"{name} must hold integers, got {value!r}")
-    return numbers if x.ndim else numbers * users
+    return np.array(numbers).reshape(x.shape) if x.ndim else np.array(numbers * count)
 
 
-def _serving(value: Any, users: int, cells: int) -> list[int]:
+def _serving(value: Any, users: int, cells: int) -> np.ndarray:
     if value is None:
         if cells not in (1, users):
             raise ValueError(
                 f"serving is needed with {users} users and {cells} cells: give each user's cell, "
                 f"as in serving={[user * cells // users for user in range(users)]}"
             )
-        return [user % cells for user in range(users)]
-    serving = _integers("serving", value, users)
-    if not all(0 <= cell < cells for cell in serving):
-        raise ValueError(f"serving must name cells from 0 to {cells - 1}, got {serving}")
+        return np.arange(users) % cells
+    serving = _integers("serving", value, users, "users", batched=True)
+    if len(unknown := serving[(serving < 0) | (serving >= cells)]):
+        raise ValueError(f"serving must name cells from 0 to {cells - 1}, got {unknown[0]}")
     return serving
+
+
+def _groups(value: Any, antenna_power: Any, tx: int) -> Tensor | None:
+    """(G, T): 1 where the group has the antenna. None if antennas have no budgets."""
+    if antenna_power is None:
+        if value is not None:
+            raise ValueError("antenna_groups needs antenna_power: give the budget of each group")
+        return None
+    labels = np.arange(tx) if value is None else _integers("antenna_groups", value, tx, "antennas")
+    names = np.unique(labels)
+    if not np.array_equal(names, np.arange(len(names))):
+        raise ValueError(
+            f"antenna_groups must number the groups from 0 without gaps, got {labels.tolist()}"
+        )
+    return torch.from_numpy(labels == names[:, None]).to(REAL)
+
+
+def _antenna_power(value: Any, cells: int, groups: int) -> Tensor:
+    """(..., C, G)."""
+    x = _levels("antenna_power", value, groups, "antenna, or per group with antenna_groups")
+    if x.shape[-2:-1] not in ((), (1,), (cells,)):
+        raise ValueError(
+            f"antenna_power must broadcast to (..., cells, groups) with cells={cells} and "
+            f"groups={groups}, got shape {tuple(np.shape(value))}. A sweep goes on an earlier "
+            "axis, as in antenna_power[:, None, None]."
+        )
+    return x.expand(*x.shape[:-2], cells, groups)
 
 
 def _streams(value: Any, users: int, rx: int, tx: int) -> list[int]:
     most = min(rx, tx)
-    streams = _integers("streams", most if value is None else value, users)
+    streams = _integers("streams", most if value is None else value, users, "users").tolist()
     if not all(1 <= count <= most for count in streams):
         raise ValueError(
             f"streams must be from 1 to {most}, the lesser of rx={rx} and tx={tx}, got {value!r}"

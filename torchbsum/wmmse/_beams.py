@@ -6,14 +6,29 @@ A stream that the channel cannot carry has a zero beam, and gets no power.
 import torch
 from torch import Tensor
 
+from ._gradients import ratio, root
 from ._matrices import energy, singular_vectors
 from ._network import Network
 from ._ridge import Ridge
+
+# No iteration gives power back to a stream that has none, so starts leave each this share.
+LEAST_SHARE = 1e-9
 
 
 def _principal(network: Network, x: Tensor) -> Tensor:
     """Each user's leading left singular vectors of x (..., U, any, any), one for each stream."""
     return singular_vectors(x, network.layout.streams) * network.layout.used[:, None, :]
+
+
+def _orthogonalised(network: Network, x: Tensor) -> Tensor:
+    """`_principal`, each beam in phase with the column nearest to it.
+
+    Where the columns are orthogonal already, rounding would decide the phases.
+    """
+    beams = _principal(network, x)
+    overlaps = beams.mH @ x
+    nearest = overlaps.gather(-1, overlaps.abs().argmax(-1, keepdim=True))
+    return beams * nearest.sgn().mT
 
 
 def matched(network: Network) -> Tensor:
@@ -23,7 +38,7 @@ def matched(network: Network) -> Tensor:
 
 def listening(network: Network, beams: Tensor) -> Tensor:
     """(..., U, D, R): filters matched to these beams, with unit noise at their outputs."""
-    heard = _principal(network, network.direct() @ beams)
+    heard = _orthogonalised(network, network.direct() @ beams)
     return heard.mH * network.noise.rsqrt()[..., None, None]
 
 
@@ -42,8 +57,8 @@ def nulling(network: Network, filters: Tensor, *, other_cells: bool) -> tuple[Te
     inverse = Ridge(rows, targets)
     streams = layout.cell_total(layout.used.sum(-1, dtype=network.power.dtype)).clamp(min=1)
     exact, regularised = (
-        _principal(network, layout.by_user(inverse.solve(ridge)))
-        for ridge in (torch.zeros_like(network.power), streams / network.power)
+        _orthogonalised(network, layout.by_user(inverse.solve(ridge)))
+        for ridge in (torch.zeros_like(network.power), ratio(streams, network.power))
     )
     return exact, regularised
 
@@ -51,8 +66,8 @@ def nulling(network: Network, filters: Tensor, *, other_cells: bool) -> tuple[Te
 def share(network: Network, beams: Tensor, parts: Tensor | float = 1.0) -> Tensor:
     """Precoders that spend each cell's power on its beams, in proportion to `parts` (..., U, D)."""
     total = network.layout.cell_total((energy(beams, -2) * parts).sum(-1))
-    unit = network.layout.of_cell(torch.where(total == 0, 0, network.power / total))
-    return beams * (parts * unit[..., None]).sqrt()[..., None, :]
+    unit = network.layout.of_cell(ratio(network.power, total))
+    return beams * root(parts * unit[..., None])[..., None, :]
 
 
 def water_filling(network: Network, beams: Tensor) -> Tensor:
@@ -61,16 +76,19 @@ def water_filling(network: Network, beams: Tensor) -> Tensor:
     They are (weight · level − 1 / gain)₊. A cell's level is the lowest at which some number of
     its best streams would spend the budget.
     """
-    floors = network.noise[..., None] / energy(network.direct() @ beams, -2)
-    floors, weights = torch.broadcast_tensors(floors, network.weights[..., None])
-    mine = network.layout.members[..., None]
-    cell_floors = torch.where(mine, floors.unsqueeze(-3), torch.inf).flatten(-2)
-    cell_weights = weights.flatten(-2).unsqueeze(-2).expand_as(cell_floors)
-    order = (cell_floors / cell_weights).argsort(-1)
-    volumes = network.power[..., None] + cell_floors.gather(-1, order).cumsum(-1)
-    level = (volumes / cell_weights.gather(-1, order).cumsum(-1)).amin(-1)
-    return (
-        (weights * network.layout.of_cell(level)[..., None] - floors)
-        .nan_to_num(0, 0, 0)
-        .clamp(min=0)
-    )
+    layout = network.layout
+    gains = energy(network.direct() @ beams, -2) / network.noise[..., None]
+    weights = network.weights[..., None]
+    floors = ratio(1, gains)
+    with torch.no_grad():
+        mine = layout.members[..., None] & (weights * gains > 0).unsqueeze(-3)
+        cell_floors = torch.where(mine, floors.unsqueeze(-3), torch.inf).flatten(-2)
+        cell_weights = (weights.unsqueeze(-3) * mine).flatten(-2)
+        order = (cell_floors / cell_weights).argsort(-1)
+        volumes = network.power[..., None] + cell_floors.gather(-1, order).cumsum(-1)
+        level = (volumes / cell_weights.gather(-1, order).cumsum(-1)).amin(-1)
+        wet = weights * gains * layout.of_cell(level)[..., None] > 1
+    # The level again, from the streams that get power alone: no infinity meets a gradient.
+    volume = network.power + layout.cell_total(torch.where(wet, floors, 0).sum(-1))
+    level = ratio(volume, layout.cell_total((weights * wet).sum(-1)))
+    return torch.where(wet, weights * layout.of_cell(level)[..., None] - floors, 0).clamp(min=0)

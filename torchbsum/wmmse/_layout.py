@@ -1,8 +1,8 @@
 """Which cell serves whom with how many streams, and the orders in which matrices are laid out."""
 
-from collections import Counter
-from functools import partial
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,21 +12,30 @@ def _positions(*shape: int, device: torch.device) -> Tensor:
     return torch.arange(torch.Size(shape).numel(), device=device).view(shape)
 
 
+def _gather(x: Tensor, index: Tensor) -> Tensor:
+    """Along the last axis. The other axes broadcast."""
+    batch = np.broadcast_shapes(x.shape[:-1], index.shape[:-1])
+    return x.expand(*batch, -1).gather(-1, index.expand(*batch, -1))
+
+
 def _pick(x: Tensor, positions: Tensor) -> Tensor:
     """The entries at these positions of the last three axes.
 
     On small matrices one gather is several times quicker than the strided copy of a transpose.
     """
-    index = positions.flatten().expand(*x.shape[:-3], -1)
-    return x.flatten(-3).gather(-1, index).unflatten(-1, positions.shape)
+    return _gather(x.flatten(-3), positions.flatten(-3)).unflatten(-1, positions.shape[-3:])
 
 
 class Layout(torch.nn.Module):
-    """Gives every cell K seats for its users, so that one batched product serves all cells."""
+    """Gives every cell K seats for its users, so that one batched product serves all cells.
 
-    serving: Tensor  # (U,): each user's cell
-    members: Tensor  # (C, U): whether the cell serves the user
+    It has batch axes only if the users' cells differ between problems.
+    """
+
+    serving: Tensor  # (..., U): each user's cell
+    members: Tensor  # (..., C, U): whether the cell serves the user
     used: Tensor  # (U, D): whether the user has the stream
+    _is_taken: Tensor
     _by_cell: Tensor
     _by_user: Tensor
     _by_receiver: Tensor
@@ -34,7 +43,7 @@ class Layout(torch.nn.Module):
 
     def __init__(
         self,
-        serving: list[int],
+        serving: np.ndarray,
         streams: list[int],
         *,
         cells: int,
@@ -43,43 +52,54 @@ class Layout(torch.nn.Module):
         device: torch.device,
     ) -> None:
         super().__init__()
-        users = len(serving)
-        seats = max(Counter(serving).values())
+        self._arguments: dict[str, Any] = {"streams": streams, "cells": cells, "rx": rx, "tx": tx}
+        self.host_serving = serving
+        self.batch = serving.shape[:-1]
+        users = len(streams)
+        membership = serving[..., None, :] == np.arange(cells)[:, None]
+        seats = int(membership.sum(-1).max())
         most = max(streams)
         self.streams = most
-        self.with_tx = partial(Layout, serving, streams, cells=cells, rx=rx, device=device)
-        """Makes the same layout for another number of transmit antennas."""
+        self.total_streams = sum(streams)
+        loads = membership @ np.array(streams)
+        self.least_streams = np.where(loads > 0, loads, self.total_streams).min(-1)
+        """In each problem's emptiest cell that has users."""
         self._block_shape = (cells, users * most, seats * most)
-        loads: Counter[int] = Counter()
-        for number, count in zip(serving, streams, strict=True):
-            loads[number] += count
-        self.total_streams = loads.total()
-        self.least_streams = min(loads.values())
-        """In the emptiest cell that has users."""
 
-        user = _positions(users, device=device)
         cell = torch.tensor(serving, device=device)
-        members = cell == _positions(cells, 1, device=device)
-        seat = (members * (members.cumsum(-1) - 1)).sum(0)
-        occupant = user.new_zeros(cells, seats).index_put((cell, seat), user)
-        by_cell = _positions(users, tx, most, device=device)[occupant]
+        user = _positions(users, device=device).expand_as(cell)
+        members = cell[..., None, :] == _positions(cells, 1, device=device)
+        seat = (members * (members.cumsum(-1) - 1)).sum(-2)
+        occupant = user.new_zeros(*self.batch, cells * seats).scatter(-1, cell * seats + seat, user)
+        by_cell = _positions(users, tx, most, device=device)[occupant.unflatten(-1, (cells, seats))]
         by_receiver = _positions(cells, users, rx, seats, most, device=device)[cell, :, :, seat]
         blocks = _positions(cells, users, most, seats, most, device=device)[cell, user, :, seat]
+        columns = _positions(seats * most, device=device)
         buffers = {
             "serving": cell,
             "members": members,
             "used": _positions(most, device=device) < torch.tensor(streams, device=device)[:, None],
-            "_by_cell": by_cell.transpose(1, 2).flatten(-2),
+            "_is_taken": columns < members.sum(-1)[..., None, None] * most,
+            "_by_cell": by_cell.transpose(-3, -2).flatten(-2),
             "_by_user": _positions(cells, tx, seats, most, device=device)[cell, :, seat],
-            "_by_receiver": by_receiver.movedim(0, 2).flatten(-2),
-            "_blocks": blocks.flatten(),
+            "_by_receiver": by_receiver.movedim(-4, -2).flatten(-2),
+            "_blocks": blocks.flatten(-3),
         }
         for name, value in buffers.items():
             self.register_buffer(name, value.contiguous(), persistent=False)
 
+    def changed(self, **arguments: Any) -> "Layout":
+        """With other values of some arguments."""
+        given = self._arguments | {"serving": self.host_serving} | arguments
+        return Layout(**given, device=self.serving.device)
+
     def by_cell(self, x: Tensor) -> Tensor:
         """(..., U, T, D) to (..., C, T, K·D). Empty seats hold copies of the first user's."""
         return _pick(x, self._by_cell)
+
+    def seated(self, x: Tensor) -> Tensor:
+        """The same with zeros in the empty seats, which costs a little more."""
+        return self.by_cell(x) * self._is_taken
 
     def by_user(self, x: Tensor) -> Tensor:
         """(..., C, T, K·D) to (..., U, T, D)."""
@@ -91,15 +111,22 @@ class Layout(torch.nn.Module):
 
     def block_diagonal(self, blocks: Tensor) -> Tensor:
         """(..., U, D, D) to (..., C, U·D, K·D): a user's block, in its rows and its seat."""
-        batch = blocks.shape[:-3]
+        entries, index = torch.broadcast_tensors(blocks.flatten(-3), self._blocks)
         shape = torch.Size(self._block_shape)
-        zeros = blocks.new_zeros(*batch, shape.numel())
-        return zeros.index_copy_(-1, self._blocks, blocks.flatten(-3)).unflatten(-1, shape)
+        zeros = blocks.new_zeros(*index.shape[:-1], shape.numel())
+        return zeros.scatter_(-1, index, entries).unflatten(-1, shape)
 
     def cell_total(self, x: Tensor) -> Tensor:
         """(..., U) to (..., C): the sum over each cell's users."""
-        return x @ self.members.T.to(x.dtype)
+        return (x[..., None, :] @ self.members.mT.to(x.dtype)).squeeze(-2)
 
     def of_cell(self, x: Tensor) -> Tensor:
         """(..., C) to (..., U): the value of each user's cell."""
-        return x.index_select(-1, self.serving)
+        return _gather(x, self.serving)
+
+    def of_own_cell(self, x: Tensor) -> Tensor:
+        """(..., C, U, m, n) to (..., U, m, n): each user's matrix for its own cell."""
+        users = self.serving.shape[-1]
+        index = self.serving * users + _positions(users, device=x.device)
+        entries = x.flatten(-4, -3).movedim(-3, -1)
+        return _gather(entries, index[..., None, None, :]).movedim(-1, -3).contiguous()

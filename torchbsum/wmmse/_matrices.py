@@ -7,12 +7,23 @@ several times quicker than a batched library call.
 import torch
 from torch import Tensor
 
+from ._gradients import ratio, root, variation, with_gradient_of
+
 # `eigh` is accurate to a few eps of the trace, so an eigenvalue below this share may well be 0.
 NULL_SHARE = 1e-14
+# Near √eps: a smaller gap between eigenvalues, or entry of an eigenvector, has too few right digits
+# for a gradient to be divided by it.
+RESOLUTION = 1e-8
 
 
 def product(a: Tensor, b: Tensor) -> Tensor:
     return a * b if a.shape[-1] == 1 else a @ b
+
+
+def squared(x: Tensor) -> Tensor:
+    """|x|², entry by entry."""
+    real, imaginary = torch.view_as_real(x.resolve_conj()).unbind(-1)
+    return (real * real).addcmul_(imaginary, imaginary)
 
 
 def energy(x: Tensor, dim: int | tuple[int, ...]) -> Tensor:
@@ -56,12 +67,30 @@ def spectrum(gram: Tensor) -> tuple[Tensor, Tensor]:
     trace = gram.diagonal(dim1=-2, dim2=-1).real.sum(-1, keepdim=True)
     if gram.shape[-1] == 1:
         return trace, torch.ones_like(gram)
-    unit = (torch.view_as_real(gram) / -trace[..., None, None]).nan_to_num_(0, 0, 0)
+    unit = (torch.view_as_real(gram) / -trace[..., None, None]).detach().nan_to_num_(0, 0, 0)
     negated, vectors = torch.linalg.eigh(torch.view_as_complex(unit))
-    return torch.threshold(-negated, NULL_SHARE, 0) * trace, vectors
+    values = torch.threshold(-negated, NULL_SHARE, 0) * trace.detach()
+    return _perturbed(gram, values, vectors) if gram.requires_grad else (values, vectors)
+
+
+def _perturbed(gram: Tensor, values: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
+    """First-order perturbation theory, in which the vectors of a repeated value do not mix.
+
+    Each vector's first entry keeps its phase, as it does in LAPACK.
+    """
+    change = vectors.mH @ variation(gram) @ vectors
+    gaps = values[..., None, :] - values[..., None]
+    distinct = gaps.abs() > RESOLUTION * values[..., None]
+    turn = vectors @ (change * ratio(1, gaps * distinct))
+    first = vectors[..., :1, :]
+    phase = (turn[..., :1, :] / first.masked_fill(first.abs() < RESOLUTION, 1)).imag
+    return (
+        with_gradient_of(values, change.diagonal(dim1=-2, dim2=-1).real),
+        with_gradient_of(vectors, turn - 1j * phase * vectors),
+    )
 
 
 def singular_vectors(x: Tensor, count: int | None = None) -> Tensor:
     """The leading left singular vectors of x, and zeros beyond its rank."""
     values, vectors = (part[..., :count] for part in spectrum(x.mH @ x))
-    return product(x, vectors * torch.where(values == 0, 0, values.rsqrt())[..., None, :])
+    return product(x, vectors * ratio(1, root(values))[..., None, :])

@@ -7,12 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn import Parameter
 
-from ..core._model import Holder, Module
+from ..core._model import Module
+from ._budget import Budget
 from ._problem import blocks
 from ._setup import set_up
-
-# A cell that was scaled to its budget may measure this much more, by rounding.
-BUDGET_SLACK = 1e-12
 
 
 class Model(Module):
@@ -22,6 +20,7 @@ class Model(Module):
     At the best receivers, as after every cyclic sweep, it is minus the weighted sum rate.
 
     The arguments are those of `solve`; `method` only chooses the closed form to start from.
+    The blocks take no `prox` but their own.
 
     Attributes:
         precoders: (starts, users, tx, streams), in complex128. If the arguments have batch axes,
@@ -45,6 +44,8 @@ class Model(Module):
         init: Any = None,
         seed: int | None = None,
         device: Any = None,
+        antenna_power: Any = None,
+        antenna_groups: Any = None,
     ) -> None:
         problem, (precoders, receivers), self._batch, _ = set_up(
             channel,
@@ -58,6 +59,8 @@ class Model(Module):
             init=init,
             seed=seed,
             device=device,
+            antenna_power=antenna_power,
+            antenna_groups=antenna_groups,
         )
         super().__init__(problem)
         self._network = problem.network  # as a submodule, it moves with the parameters
@@ -92,25 +95,3 @@ class Model(Module):
 
     def _variables(self) -> list[Tensor]:
         return [self.precoders, self.receivers]
-
-
-class Budget:
-    """The precoders that keep to each cell's power and each user's streams, as a block's `prox`."""
-
-    def __init__(self, holder: Holder) -> None:
-        self._holder = holder
-
-    def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
-        network = self._holder.problem.network
-        if batch_dims != (expected := self._holder.problem.batch_dims):
-            raise ValueError(
-                f"batch_dims must be model.batch_dims, which is {expected} for "
-                f"this model, got {batch_dims}"
-            )
-        spent = network.spent(x)
-        over = (spent > network.power * (1 + BUDGET_SLACK)).any(-1)
-        return spent.new_zeros(over.shape).masked_fill(over, torch.inf)
-
-    def prox(self, x: Tensor, step: Tensor | float, batch_dims: int = 0) -> Tensor:
-        network = self._holder.problem.network
-        return network.within_budget(x * network.layout.used[:, None, :])

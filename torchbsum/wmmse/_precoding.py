@@ -35,18 +35,16 @@ def rates(channel: Any, precoders: Any, noise: Any, *, serving: Any = None) -> T
     return network.receive(x)[1].to(torch.promote_types(network.dtype, precoders.dtype).to_real())
 
 
-@torch.no_grad()
 def matched_filter(channel: Any, power: Any, *, serving: Any = None, streams: Any = None) -> Tensor:
     """Maximum-ratio precoders, (..., users, tx, streams), with the arguments of `solve`.
 
     A user's streams go along the leading right singular vectors of its channel. A cell divides
-    its power equally among its streams.
+    its power equally among its streams. It is differentiable in `channel` and `power`.
     """
     network = _arguments.network(channel, power, serving=serving, streams=streams)
     return _beams.share(network, _beams.matched(network)).to(network.dtype)
 
 
-@torch.no_grad()
 def zero_forcing(
     channel: Any, power: Any, noise: Any = None, *, serving: Any = None, streams: Any = None
 ) -> Tensor:
@@ -54,7 +52,8 @@ def zero_forcing(
 
     Each cell inverts the channel to its own users and divides its power equally among its
     streams. For users with several streams this is block diagonalisation. A cell with more streams
-    than antennas takes the pseudo-inverse, which leaves interference.
+    than antennas takes the pseudo-inverse, which leaves interference. It is differentiable in
+    `channel`, `power` and `noise`.
 
     Args:
         noise: If given, the inverse is regularised: Hᴴ (H Hᴴ + noise · streams / power)⁻¹, with

@@ -3,15 +3,14 @@
 import math
 from typing import Any, cast
 
-import torch
 from torch import Tensor
 
 from ..core._batch import Index, Values
 from ..core._iterate import Evaluation, Iterate
 from ..core._protocol import Block, Bound, Problem, Update
-from ._matrices import cholesky, inverse_factor, log2det, product
+from ._budget import Budget
+from ._matrices import cholesky, inverse_factor, log2det
 from ._network import Network
-from ._ridge import Ridge
 
 PRECODERS, RECEIVERS = range(2)  # the slots
 
@@ -32,7 +31,7 @@ class SumRate(Problem):
         receivers = self.network.mmse_receivers(self.network.arrivals(precoders))
         return [precoders.contiguous(), receivers.contiguous()]
 
-    def arrivals(self, at: Iterate) -> Tensor:
+    def arrivals(self, at: Iterate) -> Any:
         precoders = at.values[PRECODERS]
         return at.remember("arrivals", [PRECODERS], lambda: self.network.arrivals(precoders))
 
@@ -51,10 +50,10 @@ class SumRate(Problem):
     def select(self, members: Index) -> "SumRate":
         if self.batch_dims == 1:
             return self
-        return SumRate(self.network.take(torch.from_numpy(members[1])))
+        return SumRate(self.network.take(members[1]))
 
 
-def blocks(budget: Any = None) -> list[Block]:
+def blocks(budget: Budget | None = None) -> list[Block]:
     """Cyclic full steps begin with a minimiser within the budgets, and need no `prox` for them."""
     return [Block.of(PRECODERS, PrecoderBound, budget), Block.of(RECEIVERS, ReceiverBound)]
 
@@ -68,40 +67,36 @@ class LogDetBound(Bound):
 
     def __init__(self, update: Update) -> None:
         super().__init__(update)
+        (prox,) = update.block.proxes
+        is_own = isinstance(prox, Budget) and update.block.slots == (PRECODERS,)
+        if prox is not None and not is_own:
+            raise ValueError(
+                f"{update.block.name} of a wmmse.Model takes no prox but its own, got {prox!r}: its "
+                "update would ignore it. Limit the power with Model's power, antenna_power and "
+                "antenna_groups, or give the block a surrogate of your own as well."
+            )
         self.problem = cast(SumRate, update.sweep.problem)
         self.network = self.problem.network
         self.at = update.at
 
-    def whitening(self) -> Tensor:
-        """L⁻¹, where Ê = L Lᴴ."""
-        return inverse_factor(self.problem.mse_factor(self.at))
-
-    def value_at(self, receivers: Tensor, arrivals: Tensor) -> Tensor:
+    def value_at(self, receivers: Tensor, arrivals: Any) -> Tensor:
         network = self.network
-        whitening = self.whitening()
+        whitening = inverse_factor(self.problem.mse_factor(self.at))
         trace = ((whitening @ network.mse(receivers, arrivals)) * whitening.conj()).real
         excess = (trace.sum((-2, -1)) - network.layout.streams) / math.log(2)
         return (network.weights * (excess - log2det(whitening))).sum(-1)
 
 
 class PrecoderBound(LogDetBound):
-    """With Wᵤ = √weightᵤ Lᵤ⁻¹, a cell minimises Σᵤ ‖Wᵤ (Uᵤᴴ Hᵤ V − Iᵤ)‖² within its power.
-
-    V holds the cell's precoders side by side, and Iᵤ picks user u's streams among them, if any.
-    """
+    """A least-squares problem for each cell, within its budgets."""
 
     def value(self, x: Values) -> Tensor:
         return self.value_at(self.at.values[RECEIVERS], self.network.arrivals(x[0]))
 
     def propose(self) -> Values:
-        network = self.network
-        layout = network.layout
-        roots = (network.weights.sqrt()[..., None] * layout.used)[..., None] * self.whitening()
-        rows = network.seen_through(product(roots, self.at.values[RECEIVERS].mH))
-        fit = Ridge(rows, layout.block_diagonal(roots))
-        # Any budget will do for a cell without power, which is then scaled to 0.
-        ridge = fit.ridge_for(network.power.masked_fill(network.power == 0, 1))
-        return (network.within_budget(layout.by_user(fit.solve(ridge))),)
+        precoders, receivers = self.at.values
+        factor = self.problem.mse_factor(self.at)
+        return (self.network.mmse_precoders(receivers, factor, precoders),)
 
 
 class ReceiverBound(LogDetBound):

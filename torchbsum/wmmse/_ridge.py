@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ._gradients import ratio, variation, with_gradient_of
 from ._matrices import energy, product, spectrum
 
 # The counts are fixed, so that nothing is read on the host. The first bracket spans a factor of at
@@ -21,21 +22,48 @@ class Ridge:
     def __init__(self, a: Tensor, b: Tensor) -> None:
         # X(μ) = basis · diag(1 / (values + μ)) · coordinates, and the basis is orthogonal.
         adjoint = a.conj_physical().mT
-        if a.shape[-1] <= a.shape[-2]:
-            self.values, self.basis = spectrum(adjoint @ a)
-            self.coordinates = product(self.basis.mH, adjoint @ b)
-            self.masses = energy(self.coordinates, -1)
+        is_tall = a.shape[-1] <= a.shape[-2]
+        self.gram = adjoint @ a if is_tall else a @ adjoint
+        self.values, self.vectors = spectrum(self.gram.detach())
+        if is_tall:
+            self.basis = self.vectors
+            self.coordinates = product(self.vectors.mH, adjoint @ b)
+            self.masses = energy(self.coordinates.detach(), -1)
         else:
-            self.values, vectors = spectrum(a @ adjoint)
-            self.basis = product(adjoint, vectors)
-            self.coordinates = product(vectors.mH, b)
+            self.basis = product(adjoint, self.vectors)
+            self.coordinates = product(self.vectors.mH, b)
             # The columns' squared norms are the values, but more accurate where these are small.
-            self.masses = energy(self.coordinates, -1) * energy(self.basis, -2)
+            self.masses = (energy(self.coordinates, -1) * energy(self.basis, -2)).detach()
 
     def solve(self, ridge: Tensor) -> Tensor:
         """X(μ), with one μ for each matrix. X(0) is the solution of least norm."""
         gains = (self.values + ridge[..., None]).reciprocal().masked_fill(self.values == 0, 0)
-        return product(self.basis, gains[..., None] * self.coordinates)
+        x = product(self.basis, gains[..., None] * self.coordinates)
+        return with_gradient_of(x, self._expansion(ridge)) if x.requires_grad else x
+
+    def within(self, budget: Tensor) -> Tensor:
+        """argmin ‖A X − B‖² subject to ‖X‖² ≤ budget, which is positive."""
+        ridge = self.ridge_for(budget.detach())
+        x = self.solve(ridge)
+        if not (x.requires_grad or budget.requires_grad):
+            return x
+        # Where the budget binds, μ moves so that ‖X(μ)‖² stays equal to it.
+        terms = self.masses / (self.values + ridge[..., None]) ** 3
+        slope = 2 * terms.masked_fill(self.values == 0, 0).sum(-1)
+        excess = variation(energy(x, (-2, -1)) - budget)
+        return self.solve(ridge + ratio(excess, slope * (ridge > 0)))
+
+    def _expansion(self, ridge: Tensor) -> Tensor:
+        """X(μ) to first order in the Gram matrix G, with no division by gaps between eigenvalues.
+
+        R = (G + μ)⁻¹ changes by −R dG R. At μ = 0 it is the pseudo-inverse, whose range turns too.
+        """
+        shifted = self.values + ridge[..., None]
+        gains = ratio(1, shifted)[..., None]
+        turning = gains.square() * (shifted == 0)[..., None, :]
+        slopes = (turning + turning.mT - gains * gains.mT).detach()
+        change = self.vectors.mH @ variation(self.gram) @ self.vectors
+        return self.basis @ (gains * self.coordinates + (slopes * change) @ self.coordinates)
 
     def ridge_for(self, budget: Tensor) -> Tensor:
         """The least μ at which ‖X(μ)‖² = Σ mass / (value + μ)² is within a positive `budget`.
@@ -70,4 +98,4 @@ class Ridge:
             slope = (terms / shifted).sum(0)
             # With power to spare the step is negative, or 0 / 0, and is not taken.
             shift = shift.fmax(shift.addcdiv(load * load.sqrt() - load, slope))
-        return shift - least
+        return (shift - least).clamp(min=0)

@@ -40,8 +40,9 @@ class RowSpace(NamedTuple):
 
 
 def row_space(network: Network) -> RowSpace | None:
-    """None unless there are antennas to spare."""
-    if network.tx < LEAST_REDUCTION * network.users * network.rx:
+    """None unless there are antennas to spare, which have no budgets of their own."""
+    has_spare = network.tx >= LEAST_REDUCTION * network.users * network.rx
+    if not has_spare or network.antenna_power is not None:
         return None
     rows = network.channel.flatten(-3, -2)
     basis = basis_of(rows)

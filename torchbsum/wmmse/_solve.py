@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from .._boundary import _arguments as scalars
 from .._boundary._warnings import warn
@@ -13,13 +14,13 @@ from ..core._run._loop import Finished, Observer, Run, run
 from ..core._run._progress import Bar, Callback
 from ..core._run._stopping import Stopping
 from ..core._step._method import Method
-from ._annealing import annealed
-from ._problem import blocks
+from . import _starts
+from ._problem import PRECODERS, SumRate, blocks
+from ._revival import Revival
 from ._setup import set_up
 from ._solution import Solution, collect
 
 
-@torch.no_grad()
 def solve(
     channel: Any,
     power: Any,
@@ -37,29 +38,30 @@ def solve(
     device: Any = None,
     progress: bool | None = None,
     callback: Callable[[Any], Any] | None = None,
+    antenna_power: Any = None,
+    antenna_groups: Any = None,
+    differentiable: bool = False,
 ) -> Solution:
     """Find precoders that locally maximise the weighted sum rate, by WMMSE.
 
-    The leading axes of `channel`, `power`, `noise` and `weights` broadcast to a batch of
-    independent problems, each of which stops on its own. The arithmetic is in double precision;
-    the results have the precision of `channel`, and no gradient.
+    The leading axes of `channel`, `power`, `noise`, `weights`, `serving` and `antenna_power`
+    broadcast to a batch of independent problems, each of which stops on its own. The arithmetic is
+    in double precision, and the results have the precision of `channel`.
 
     Args:
         channel: (..., users, cells, rx, tx). User u receives `channel[u, c] @ x` when cell c
             sends x.
         power: Each cell's budget, (..., cells) or a number. Linear, not in dB.
         noise: The variance at each receive antenna, (..., users) or a number.
-        serving: Each user's cell. It may be left out with one cell, or with as many cells as
-            users, when cell u serves user u.
+        serving: Each user's cell, (..., users). It may be left out with one cell, or with as many
+            cells as users, when cell u serves user u.
         streams: How many streams a user gets: one number, or one for each user. By default as
             many as `init` has, or else min(rx, tx).
         weights: Each user's weight in the sum, (..., users). By default 1.
         n_starts: How many starts to run on each problem. All but the first are random.
         method: "plain" is the paper's algorithm, from the matched filter at full power.
-            "accelerated" extrapolates, and starts from the best of several closed forms, among
-            them zero-forcing where it exists. With more streams than antennas at a high
-            signal-to-noise ratio, finding its start also takes 20 sweeps, which `n_iter`,
-            `max_iter` and `callback` do not see.
+            "accelerated" extrapolates, starts from the best of several closed forms and of a
+            greedy selection of users, and switches users back on where that raises the rate.
         init: Precoders (..., users, tx, streams) for the first start, scaled down where they
             exceed a budget. With one more leading axis than the batch has, all the starts.
         seed: For the random starts.
@@ -70,36 +72,54 @@ def solve(
         progress: Whether to show a bar. By default, only on long runs in a terminal or notebook.
         callback: Called after each iteration with an object that has `step`, `value` (the sum
             rates, of shape (starts, ...)) and `running`. Return True to stop.
+        antenna_power: A budget for each antenna or group, which broadcasts to (..., cells, groups).
+            `power` holds as well.
+        antenna_groups: (tx,), each antenna's group, numbered from 0. By default each is alone.
+        differentiable: Whether the precoders, receivers and rates carry first derivatives, through
+            the iterations taken, to `channel`, `power`, `noise`, `weights`, `antenna_power` and
+            `init`. Memory then grows with the iterations, so set `max_iter`.
     """
     stopping = Stopping.checked(max_iter, tol)
     bar = Bar(progress, "sum rate", np.max)
     scalars.function("callback", callback)
-    setup = set_up(
-        channel,
-        power,
-        noise,
-        serving=serving,
-        streams=streams,
-        weights=weights,
-        n_starts=n_starts,
-        method=method,
-        init=init,
-        seed=seed,
-        device=device,
-        may_reduce=True,
-    )
-    problem, values, batch, _ = setup
-    accelerated = method == "accelerated"
-    observers = [bar, Callback(callback, (len(values[0]), *batch))]
-    if accelerated and init is None:
-        try:
-            values = annealed(problem, values)
-        except KeyboardInterrupt:
-            observers = [_Interrupted()]
-    end = run(problem, values, Method(blocks(), extrapolate=accelerated), stopping, observers)
-    solution = collect(setup, end)
+    differentiable = scalars.flag("differentiable", differentiable)
+    with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
+        setup = set_up(
+            channel,
+            power,
+            noise,
+            serving=serving,
+            streams=streams,
+            weights=weights,
+            n_starts=n_starts,
+            method=method,
+            init=init,
+            seed=seed,
+            device=device,
+            antenna_power=antenna_power,
+            antenna_groups=antenna_groups,
+            may_reduce=not differentiable,
+        )
+        problem, values, batch, space = setup
+        accelerated = method == "accelerated"
+        observers = [bar, Callback(callback, (len(values[0]), *batch))]
+        if accelerated:
+            observers.append(Revival(problem, is_warm=init is not None))
+        # A problem in the row space had antennas to spare, and has no need to select.
+        if accelerated and init is None and space is None:
+            try:
+                values = _with_selection(problem, values[PRECODERS])
+            except KeyboardInterrupt:
+                observers = [_Interrupted()]
+        end = run(problem, values, Method(blocks(), extrapolate=accelerated), stopping, observers)
+        solution = collect(setup, end)
     _warn_of_failures(solution, end)
     return solution
+
+
+def _with_selection(problem: SumRate, precoders: Tensor) -> list[Tensor]:
+    first = _starts.or_selected(problem.network, precoders[:1])
+    return problem.start_at(torch.cat([first, precoders[1:]]))
 
 
 class _Interrupted(Observer):

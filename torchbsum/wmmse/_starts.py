@@ -7,15 +7,18 @@ import torch
 from torch import Tensor
 
 from . import _arguments, _beams
+from ._balancing import balanced
+from ._gradients import ratio
 from ._matrices import energy
 from ._network import Network
+from ._selection import Selection
 
-# No iteration gives power back to a stream that has none, so water-filling leaves each this share.
-LEAST_SHARE = 1e-9
+# With this many antennas for each stream of the network, a null costs a beam at most half its gain.
+AMPLE_ANTENNAS = 2
 
 
 def matched_filter(network: Network) -> Tensor:
-    return _beams.share(network, _beams.matched(network))[None]
+    return network.within_budget(_beams.share(network, _beams.matched(network)))[None]
 
 
 def best_closed_form(network: Network) -> Tensor:
@@ -29,19 +32,40 @@ def best_closed_form(network: Network) -> Tensor:
     filters = _beams.listening(network, matched)
     plain = [matched]
     filled = [matched]
-    if layout.least_streams <= network.tx:
-        plain += _beams.nulling(network, filters, other_cells=False)
+    if (exists := layout.least_streams <= network.tx).any():
+        mask = torch.tensor(exists, device=matched.device)[..., None, None, None]
+        plain += [beams * mask for beams in _beams.nulling(network, filters, other_cells=False)]
     if layout.total_streams <= network.tx:
         wanted = (network.weights > 0)[..., None, None]
         filled += _beams.nulling(network, filters * wanted, other_cells=True)
-    floor = LEAST_SHARE * layout.of_cell(network.power)[..., None]
+    floor = _beams.LEAST_SHARE * layout.of_cell(network.power)[..., None]
     candidates = [_beams.share(network, beams) for beams in plain] + [
         _beams.share(network, beams, _beams.water_filling(network, beams) + floor)
         for beams in filled
     ]
-    rates = torch.stack([network.sum_rate(x) for x in candidates])
+    return best_of(network, torch.stack(candidates))
+
+
+def or_selected(network: Network, start: Tensor) -> Tensor:
+    """For each problem, the better of this start and one that serves selected streams only."""
+    if network.antenna_power is not None:
+        selected = balanced(network)
+    elif network.tx < AMPLE_ANTENNAS * network.layout.total_streams:
+        selection = Selection(network)
+        selected = selection.precoders(selection.search())
+    else:
+        return start
+    return best_of(network, torch.cat([start, selected]))
+
+
+def best_of(network: Network, candidates: Tensor) -> Tensor:
+    """(1, ..., U, T, D): each problem's best candidate, once that keeps to the antennas' budgets."""
+    if network.antenna_power is not None:
+        candidates = torch.cat([network.within_budget(candidates), network.backed_off(candidates)])
+    with torch.no_grad():
+        rates = torch.stack([network.sum_rate(x) for x in candidates])
     best = rates.nan_to_num(-1).argmax(0, keepdim=True)
-    return torch.stack(candidates).take_along_dim(best[..., None, None, None], 0)
+    return candidates.take_along_dim(best[..., None, None, None], 0)
 
 
 def random(network: Network, generator: np.random.Generator, count: int) -> Tensor:
@@ -64,8 +88,8 @@ def random(network: Network, generator: np.random.Generator, count: int) -> Tens
     )
     beams = network.direct().mH @ (torch.view_as_complex(mixing) * layout.used[:, None, :])
     strength = energy(network.direct(), (-2, -1))[..., None]
-    precoders = _beams.share(network, beams, torch.where(strength == 0, 0, 1 / strength))
-    return precoders * layout.of_cell(levels)[..., None, None]
+    precoders = _beams.share(network, beams, ratio(1, strength))
+    return network.within_budget(precoders * layout.of_cell(levels)[..., None, None])
 
 
 def given(network: Network, batch: torch.Size, init: Any, n_starts: int) -> Tensor:

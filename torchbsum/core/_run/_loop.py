@@ -254,7 +254,7 @@ class Run:
         rows = [objective, objective if figure is None else figure]
         rows += [row for row in (rounding, chosen) if row is not None]
         self.dtype = objective.dtype
-        table = torch.stack(rows).cpu().double().numpy().reshape(len(rows), -1)
+        table = torch.stack(rows).detach().cpu().double().numpy().reshape(len(rows), -1)
         eps = torch.finfo(objective.dtype).eps
         return Reading(table[0], table[1], None if rounding is None else table[2], eps), table[-1]
 

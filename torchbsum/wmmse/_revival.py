@@ -1,0 +1,105 @@
+"""Switching streams back on, which WMMSE cannot do by itself.
+
+A precoder of zero is a fixed point of the iteration, and one near zero grows so slowly at first
+that the run seems to have converged.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core._iterate import Iterate
+from ..core._result import RUNNING
+from ..core._run._loop import Observer, Run
+from ..core._run._members import Wave
+from ..core._run._stopping import DEFAULT_TOL, Reading
+from . import _starts
+from ._network import Network
+from ._prices import SILENT, with_more_streams
+from ._problem import PRECODERS, SumRate
+
+
+class Revival(Observer):
+    """Before a member counts as converged, it switches on streams if that raises its rate.
+
+    Args:
+        is_warm: Whether the first start is the user's. Its choice of users may be far from right,
+            so it is looked at after one step too, and may give way to the default start.
+    """
+
+    def __init__(self, problem: SumRate, *, is_warm: bool) -> None:
+        self.problem = problem
+        self.is_warm = is_warm
+
+    def begin(self, run: Run) -> None:
+        self.ledger = run.ledger
+        self.batch = run.batch
+        self.tol = run.stopping.tol
+
+    def review(self, wave: Wave, reading: Reading) -> tuple[Wave, Reading]:
+        assert wave.at is not None
+        ids = wave.ids(self.batch)
+        due = np.flatnonzero(self._is_due(ids, wave.at.step, reading))
+        if not len(due):
+            return wave, reading
+
+        starts, problems = np.divmod(ids[due], self.problem.network.batch.numel())
+        network = self.problem.network.take(problems)
+        members = [x.flatten(0, len(self.batch) - 1) for x in wave.at.values]
+        current = _rows(members[PRECODERS], due)
+        candidates = with_more_streams(network, current)
+        if self.is_warm:
+            candidates += self._rivals(network, current, starts == 0, problems)
+        (best,) = _starts.best_of(network, torch.stack(candidates))
+
+        rates = network.sum_rate(best).detach().cpu().numpy()
+        so_far = np.maximum(reading.figure[due], self.ledger.figure[ids[due]])
+        better = np.flatnonzero(rates - so_far > max(self.tol, DEFAULT_TOL) * rates)
+        if not len(better):
+            return wave, reading
+        moving = torch.from_numpy(due[better]).to(best.device)
+        values = [
+            old.index_copy(0, moving, _rows(new, better)).view(*wave.shape, *new.shape[1:])
+            for old, new in zip(members, SumRate(network).start_at(best), strict=True)
+        ]
+        figure = reading.figure.copy()
+        figure[due[better]] = rates[better]
+        wave = wave._replace(at=Iterate(values, wave.at.step))
+        return wave, reading._replace(objective=-figure, figure=figure)
+
+    def _is_due(self, ids: np.ndarray, step: int, reading: Reading) -> np.ndarray:
+        """The members whose run this step would end, or all after a warm start's first step."""
+        ledger = self.ledger
+        is_running = (ledger.status[ids] == RUNNING) & np.isfinite(reading.figure)
+        if step == 1 and self.is_warm:
+            return is_running
+        if step == 0 or self.tol == 0:
+            return np.zeros_like(is_running)
+        gain = reading.figure - ledger.figure[ids]
+        is_stalled = gain <= self.tol * np.abs(reading.figure)
+        is_last_stall = (ledger.stalls[ids] + 1 >= ledger.patience) | (gain < 0)
+        return is_running & is_stalled & is_last_stall
+
+    def _rivals(
+        self, network: Network, current: Tensor, is_first: np.ndarray, problems: np.ndarray
+    ) -> list[Tensor]:
+        """The default start, for first starts that leave out a user whom it serves."""
+        is_left_out = network.receive(current)[1] < SILENT
+        is_left_out &= torch.from_numpy(is_first).to(current.device)[:, None]
+        if not is_left_out.any():
+            return []
+        default = _rows(self._default_start, problems)
+        is_rival = (is_left_out & (network.receive(default)[1] > SILENT)).any(-1)
+        return [default * is_rival[:, None, None, None]]
+
+    @cached_property
+    def _default_start(self) -> Tensor:
+        """(problems, U, T, D). Finding it costs many iterations, so that waits until it is needed."""
+        network = self.problem.network
+        return _starts.or_selected(network, _starts.best_closed_form(network)).flatten(0, -4)
+
+
+def _rows(x: Tensor, positions: np.ndarray) -> Tensor:
+    return x.index_select(0, torch.from_numpy(positions).to(x.device))

@@ -1,0 +1,143 @@
+"""Which users and streams to serve: a greedy search that adds one stream at a time.
+
+WMMSE seldom changes this choice once it is made, and under path loss little else matters as much.
+
+Each of the N = U·D streams is an eigenmode of its user's channel. Given a set of them, a cell
+divides its power among its own by weight, and sends along the MMSE receivers of the dual uplink:
+regularised zero-forcing toward all streams of the set, in any cell. In that uplink one more stream
+is an update of rank one, which prices every addition at once. The search follows the W most
+promising sets of each size, and ranks them by their true rates.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import _beams
+from ._gradients import ratio, root
+from ._matrices import NULL_SHARE, energy, product, solve, squared
+from ._network import Network
+
+# With one set, ten scalar links end 4% below the best on/off pattern; with eight, under 0.1%.
+MOST_SETS = 8
+# A set costs about one iteration, and large networks follow fewer sets to rate about this many.
+SETS_IN_ALL = 256
+
+
+class _Service(NamedTuple):
+    """How W sets of streams are served."""
+
+    chosen: Tensor  # (W, ..., N)
+    powers: Tensor  # (W, ..., N)
+    directions: Tensor  # (W, ..., C, T, N): each cell's beam for every stream, chosen or not
+    beams: Tensor  # (W, ..., U, T, D): those of the streams' own cells
+
+
+class Selection:
+    """The streams of a flattened network, and the search among them."""
+
+    def __init__(self, network: Network) -> None:
+        layout = network.layout
+        self.network = network
+        self.rows = network.seen_through(_beams.listening(network, _beams.matched(network)))
+        """(..., C, N, T): the channel to each stream, at unit noise."""
+        self.outputs = layout.changed(rx=layout.streams)
+        """The layout of `rows`."""
+        power = layout.of_cell(network.power)
+        is_usable = layout.used & (power > 0)[..., None]
+        self.weights = (network.weights[..., None] * is_usable).flatten(-2)
+        self.budgets = power.repeat_interleave(layout.streams, -1)
+        self.members = layout.members.repeat_interleave(layout.streams, -1).to(power.dtype)
+        self.peers = self.members.mT @ self.members
+        """(..., N, N): 1 for streams of one cell."""
+
+    def precoders(self, chosen: Tensor) -> Tensor:
+        """(W, ..., U, T, D) for these sets. The other streams get next to no power."""
+        service = self._serve(chosen)
+        powers = service.powers + _beams.LEAST_SHARE * self.budgets * (self.weights > 0)
+        return self.network.within_cells(self._precoders(service._replace(powers=powers)))
+
+    @torch.no_grad()
+    def search(self) -> Tensor:
+        """(1, ..., N): the best set. A problem's search ends at the first size that is no better."""
+        streams = self.network.layout.total_streams
+        width = max(1, min(MOST_SETS, streams, SETS_IN_ALL // streams))
+        best = torch.zeros_like(self.weights, dtype=torch.bool)[None]
+        rates = best_rate = torch.zeros_like(self.weights[None, ..., 0])
+        is_rising = torch.ones_like(best_rate, dtype=torch.bool)
+        service = self._serve(best)
+        for _ in range(streams):
+            estimates = rates[..., None] + self._gains(service)
+            chosen, exists = _most_promising(service.chosen, estimates, width)
+            service = self._serve(chosen)
+            rates = self.network.sum_rate(self._precoders(service)).masked_fill(~exists, -math.inf)
+            rate, leader = rates.max(0, keepdim=True)
+            is_rising = is_rising & (rate > best_rate)
+            if not is_rising.any():
+                break
+            best = chosen.take_along_dim(leader[..., None], 0).where(is_rising[..., None], best)
+            best_rate = rate
+        return best
+
+    def _cell_weights(self, chosen: Tensor) -> Tensor:
+        """For each stream, the weight of the chosen ones in its cell."""
+        return ((self.weights * chosen)[..., None, :] @ self.peers).squeeze(-2)
+
+    def _serve(self, chosen: Tensor) -> _Service:
+        powers = self.budgets * ratio(self.weights * chosen, self._cell_weights(chosen))
+        columns = self.rows.mH
+        covariance = (columns * powers[..., None, None, :]) @ self.rows
+        covariance.diagonal(dim1=-2, dim2=-1).mul_(1 + NULL_SHARE).add_(1)
+        directions = solve(covariance, columns)
+        by_user = directions.unflatten(-1, (self.network.users, -1)).transpose(-3, -2)
+        return _Service(chosen, powers, directions, self.network.layout.of_own_cell(by_user))
+
+    def _precoders(self, service: _Service) -> Tensor:
+        powers = service.powers.unflatten(-1, (self.network.users, -1))
+        return service.beams * root(ratio(powers, energy(service.beams, -2)))[..., None, :]
+
+    def _gains(self, service: _Service) -> Tensor:
+        """(W, ..., N): what each further stream would add to the uplink's weighted sum rate.
+
+        Matrices are indexed [m, n], for a stream m that is sent and the beam n that hears it.
+        """
+        chosen, powers, directions, beams = service
+        heard = self.outputs.by_receiver(product(self.rows, self.outputs.by_cell(beams)))
+        coupling = squared(heard).flatten(-3, -2)
+        leverage = (self.rows * directions.mT).sum(-1).real.mT @ self.members
+        own = leverage.diagonal(dim1=-2, dim2=-1)
+        coupling.diagonal(dim1=-2, dim2=-1).zero_()
+        disturbance = energy(beams, -2).flatten(-2) + (powers[..., None] * coupling).sum(-2)
+        sinr = (powers * ratio(own.square(), disturbance))[..., None, :]
+
+        # A newcomer takes its share of the cell's power, and adds to every error (Sherman-Morrison).
+        share = ratio(self.weights, self._cell_weights(chosen) + self.weights)
+        power = share * self.budgets
+        errors = 1 / (1 + sinr) + powers[..., None, :] * coupling / (
+            1 / power[..., None] + leverage
+        )
+        lowered = (1 - self.peers * share[..., None]) * (1 / errors - 1).clamp(min=0)
+        losses = ((sinr.log1p() - lowered.log1p()) * self.weights[..., None, :]).sum(-1)
+        gains = (self.weights * torch.log1p(power * own) - losses) / math.log(2)
+        return gains.masked_fill(chosen | (self.weights == 0), -math.inf)
+
+
+def _most_promising(sets: Tensor, estimates: Tensor, width: int) -> tuple[Tensor, Tensor]:
+    """The `width` best distinct ways to add a stream to one of the sets, and which of them exist.
+
+    Two sets that differ in one stream have their union in common. It counts for the earlier one.
+    """
+    count = sets.shape[-1]
+    sets = sets.movedim(0, -2)
+    estimates = estimates.movedim(0, -2)
+    lacking = ~sets[..., :, None, :] & sets[..., None, :, :]
+    repeats_earlier = ((lacking.sum(-1) == 1) & estimates.isfinite().any(-1)[..., None, :]).tril(-1)
+    is_void = (lacking & repeats_earlier[..., None]).any(-2) | estimates.isnan()
+    ranked = (
+        estimates.masked_fill(is_void, -math.inf).flatten(-2).sort(stable=True, descending=True)
+    )
+    index = ranked.indices[..., :width, None]
+    grown = sets.take_along_dim(index // count, -2).scatter(-1, index % count, True)
+    return grown.movedim(-2, 0), ranked.values[..., :width].isfinite().movedim(-1, 0)
