@@ -1,4 +1,4 @@
-"""WMMSE against a per-user NumPy loop, across antenna counts, and against its own plain form."""
+"""WMMSE against NumPy, across antenna counts, and against its plain form and exhaustive search."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tests.support import wmmse_loop
+from tests.support import wmmse_loop, wmmse_search
 from torchbsum import wmmse
 
 from .timing import Row, interleave, medians, seconds
@@ -19,13 +19,22 @@ PLAIN_ITERATIONS = 300
 def rows(device: torch.device, quick: bool) -> Iterator[Row]:
     repeats = 2 if quick else 5
     yield against_the_loop(device, repeats, looped=10 if quick else 100)
+    yield scalar_links(device, repeats)
     yield across_antennas(device, repeats, realisations=16 if quick else 100)
     for streams in (2,) if quick else (1, 2):
         yield against_plain(device, repeats, streams, realisations=4 if quick else 16)
+    yield from against_exhaustive_search(device, repeats, realisations=20 if quick else 200)
+    yield against_many_starts(device, realisations=2 if quick else 16)
 
 
 def draw(device: torch.device, **shape: Any) -> Tensor:
     return wmmse.rayleigh_channel(**shape, seed=0, dtype=torch.complex128, device=device)
+
+
+def path_loss(channel: Tensor, spread_db: float) -> Tensor:
+    """An amplitude for every link, uniform in dB."""
+    loss_db = np.random.default_rng(0).uniform(0, spread_db, channel.shape[:-2])
+    return torch.tensor(10 ** (-loss_db / 20), device=channel.device)[..., None, None]
 
 
 def against_the_loop(device: torch.device, repeats: int, looped: int) -> Row:
@@ -58,6 +67,33 @@ def against_the_loop(device: torch.device, repeats: int, looped: int) -> Row:
         "NumPy loop",
         target=30,
         note=f"our set-up included; the loop's time on {looped} realisations, scaled",
+    )
+
+
+def scalar_links(device: torch.device, repeats: int) -> Row:
+    batch, links, iterations = 1000, 10, 200
+    channel = draw(device, users=links, cells=links, tx=1, batch=batch)
+    gains = channel[..., 0, 0].abs().square().cpu().numpy()
+    found: dict[str, Any] = {}
+
+    def ours() -> None:
+        out = wmmse.solve(channel, 1.0, 1.0, method="plain", max_iter=iterations, tol=0)
+        found["ours"] = out.precoders.abs().flatten(1)
+
+    def vectorised() -> None:
+        found["numpy"] = np.ones((batch, links))
+        for _ in range(iterations):
+            found["numpy"] = wmmse_loop.iterate_scalar(gains, found["numpy"], 1.0, 1.0)
+
+    times = medians({"ours": ours, "numpy": vectorised}, repeats)
+    np.testing.assert_allclose(found["ours"].cpu(), found["numpy"], atol=1e-6)
+    return Row(
+        f"WMMSE iteration, {batch} realisations of {links} scalar links",
+        times["ours"] / iterations,
+        times["numpy"] / iterations,
+        "vectorised NumPy",
+        target=0.5,
+        note="our set-up included; NumPy works on magnitudes, and computes no rates",
     )
 
 
@@ -101,5 +137,52 @@ def against_plain(device: torch.device, repeats: int, streams: int, realisations
         f'"plain", {PLAIN_ITERATIONS} iterations',
         target=3,
         note=f"mean of {realisations} realisations, {goal:.1f} bit/s/Hz: {outcome} at iteration "
-        f"{int(out.n_iter.max())}, the annealed start included in the time",
+        f"{int(out.n_iter.max())}, the selection of users included in the time",
+    )
+
+
+def against_exhaustive_search(
+    device: torch.device, repeats: int, realisations: int
+) -> Iterator[Row]:
+    """What the default reaches of the best zero-forcing subset, or of the best on/off pattern."""
+    cell = draw(device, users=8, tx=4, batch=realisations)
+    links = draw(device, users=8, cells=8, tx=1, batch=realisations)
+    for name, channel, power in [
+        ("8 users over 60 dB, 4 antennas", cell * path_loss(cell, 60), 1e7),
+        ("8 users at 40 dB, 4 antennas", cell, 1e4),
+        ("8 scalar links over 50 dB", links * path_loss(links, 50), 1e5),
+        ("8 scalar links at 30 dB", links, 1e3),
+    ]:
+        is_scalar = channel.shape[-1] == 1
+        exhaustive = wmmse_search.best_on_off if is_scalar else wmmse_search.best_zero_forcing
+        search = partial(exhaustive, channel.flatten(2).cpu().numpy(), power)
+        ours = partial(wmmse.solve, channel, power, 1.0)
+        shares = ours().sum_rate.cpu().numpy() / search()
+        times = medians({"ours": ours, "search": search}, repeats)
+        yield Row(
+            f"WMMSE's default, {realisations} realisations of {name}",
+            times["ours"],
+            times["search"],
+            "exhaustive search",
+            note=f"{shares.mean():.2%} of its rate on average (aim: 99%), {shares.min():.1%} at worst",
+        )
+
+
+def against_many_starts(device: torch.device, realisations: int) -> Row:
+    """Each user is served by its strongest cell. The runs are long, and are timed once."""
+    channel = draw(device, users=42, cells=7, tx=4, batch=realisations)
+    amplitudes = path_loss(channel, 70)
+    serving = amplitudes.flatten(2).argmax(-1)
+    solve = partial(wmmse.solve, channel * amplitudes, 1e7, 1.0, serving=serving)
+    rates: list[float] = []
+
+    def timed(**options: Any) -> float:
+        return seconds(lambda: rates.append(solve(**options).sum_rate.mean().item()))
+
+    return Row(
+        f"WMMSE's default, {realisations} realisations of 7 cells, 42 users over 70 dB, 4 antennas",
+        timed(),
+        timed(method="plain", n_starts=8, seed=0),
+        'the best of 8 "plain" starts',
+        note=f"{rates[0]:.1f} against {rates[1]:.1f} bit/s/Hz",
     )

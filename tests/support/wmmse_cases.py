@@ -24,6 +24,12 @@ def draw(device, seed=0, dtype=torch.complex128, **shape):
     return wmmse.rayleigh_channel(**shape, seed=seed, dtype=dtype, device=device)
 
 
+def with_path_loss(channel, spread_db, seed=0):
+    """Every link weakened by its own loss, uniform in dB."""
+    loss_db = np.random.default_rng(seed).uniform(0, spread_db, (*channel.shape[:-2], 1, 1))
+    return channel * torch.tensor(10 ** (-loss_db / 20), device=channel.device)
+
+
 def problem(name, device, power=5.0, batch=()):
     """The arguments of `solve`, with unequal powers, noises and weights."""
     (cells, rx, tx), serving, streams = NETWORKS[name]

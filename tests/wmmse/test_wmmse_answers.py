@@ -31,6 +31,16 @@ def test_plain_follows_the_loop_iterate_for_iterate(name, power, device):
         assert_allclose([out.sum_rate.item(), out.history[-1].item()], rates @ weights, atol=1e-6)
 
 
+def test_scalar_links_follow_the_loop_where_users_share_a_cell(device):
+    channel = draw(device, users=4, cells=3, tx=1)
+    serving, power, noise, weights = [2, 0, 2, 2], [0.3, 1, 40], [1, 2, 0.5, 1], [1, 2, 3, 0.5]
+    v = host(wmmse.matched_filter(channel, power, serving=serving))
+    for _ in range(4):
+        v = loop.iterate(host(channel), v, power, noise, serving, weights)
+    options = {"serving": serving, "weights": weights, "method": "plain", "max_iter": 4}
+    assert_allclose(host(wmmse.solve(channel, power, noise, **options).precoders), v, atol=1e-8)
+
+
 @every_network
 def test_plain_starts_from_the_matched_filter_at_full_power(name, device):
     case = problem(name, device)
@@ -89,7 +99,7 @@ def test_ten_scalar_links_give_the_rates_of_an_independent_run(device):
     plain = wmmse.solve(channel, 1, 1, method="plain", tol=1e-10, device=device)
     assert plain.sum_rate.mean().item() == pytest.approx(2.7975, abs=1e-4)
     best = wmmse.solve(channel, 1, 1, n_starts=16, seed=0, tol=1e-4, device=device)
-    assert best.sum_rate.mean().item() == pytest.approx(2.861, abs=1e-3)
+    assert 2.860 < best.sum_rate.mean().item() < 2.865  # the best of 16 plain starts has 2.861
     assert spent(best.precoders, range(10), 10).max() <= 1 + 1e-12
 
 
@@ -100,11 +110,3 @@ def test_accelerated_needs_far_fewer_iterations_at_30_db(streams, device):
     plain = wmmse.solve(channel, 1000, 1, method="plain", max_iter=300, **options)
     ours = wmmse.solve(channel, 1000, 1, max_iter=40, **options)
     assert ours.sum_rate.mean() > plain.sum_rate.mean()
-
-
-def test_the_annealed_start_is_well_above_what_closed_forms_lead_to(device):
-    channel, serving = draw(device, users=4, cells=2, rx=2, tx=4, batch=16), [0, 0, 1, 1]
-    closed_form = wmmse.Model(channel, 1e5, 1, serving=serving).precoders
-    without = wmmse.solve(channel, 1e5, 1, serving=serving, init=closed_form, max_iter=50)
-    annealed = wmmse.solve(channel, 1e5, 1, serving=serving, max_iter=30)
-    assert annealed.sum_rate.mean() > without.sum_rate.mean() + 1

@@ -25,13 +25,40 @@ def test_each_member_of_a_broadcast_batch_runs_and_stops_as_if_alone(method, dev
         assert_allclose(host(out.starts.rates[:, i, j]), host(alone.starts.rates), atol=1e-6)
 
 
+@both_methods
+@pytest.mark.parametrize(("rx", "tx"), [(1, 1), (2, 2), (1, 8)])
+def test_each_realisation_may_have_its_own_serving_cells(method, rx, tx, device):
+    channel = draw(device, users=4, cells=3, rx=rx, tx=tx, batch=3)
+    serving = torch.tensor([[0, 1, 2, 2], [1, 1, 1, 1], [2, 0, 0, 2]])
+    power = np.array([1, 30])[:, None, None]
+    options = {"method": method, "tol": 1e-3, "n_starts": 2, "seed": 0}
+    out = wmmse.solve(channel, power, 1, serving=serving, **options)
+    baseline = wmmse.zero_forcing(channel, power, 1, serving=serving)
+    assert_allclose(
+        host(wmmse.rates(channel, out.precoders, 1, serving=serving)), host(out.rates), atol=1e-9
+    )
+    for i, j in [(0, 0), (1, 1), (1, 2)]:
+        case = {"channel": channel[j], "power": power[i, 0], "noise": 1, "serving": serving[j]}
+        alone = wmmse.solve(**case, **options)
+        assert_allclose(host(out.starts.rates[:, i, j]), host(alone.starts.rates), atol=1e-6)
+        assert_allclose(host(baseline[i, j]), host(wmmse.zero_forcing(**case)), atol=1e-9)
+
+
+def test_one_channel_broadcasts_against_several_choices_of_cells(device):
+    channel = draw(device, users=2, cells=2, tx=2)
+    choices = [[0, 1], [1, 0], [0, 0]]
+    out = wmmse.solve(channel, 5, 1, serving=choices, max_iter=3)
+    alone = [wmmse.solve(channel, 5, 1, serving=each, max_iter=3).rates for each in choices]
+    assert_allclose(host(out.rates), host(torch.stack(alone)), atol=1e-9)
+
+
 def test_the_best_start_is_returned_and_the_first_is_the_default_one(device):
-    case = problem("scalar-links", device, power=100, batch=20)
+    case = problem("unequal-cells-and-streams", device, power=100, batch=10) | {"tol": 1e-3}
     out, single = wmmse.solve(**case, n_starts=6, seed=0), wmmse.solve(**case)
     assert torch.equal(out.sum_rate, out.starts.sum_rate.amax(0))
     assert_allclose(host(out.starts.sum_rate[0]), host(single.sum_rate))
     assert (out.sum_rate > single.sum_rate + 0.01).any()
-    rates = wmmse.rates(case["channel"], out.precoders, case["noise"])
+    rates = wmmse.rates(case["channel"], out.precoders, case["noise"], serving=case["serving"])
     assert_allclose(host(rates), host(out.rates), atol=1e-12)
 
 
@@ -96,11 +123,11 @@ def test_a_member_that_overflows_is_reported_and_harms_no_other(method, device):
     assert_allclose(host(out.rates[::2]), host(sound.rates[::2]), atol=1e-10)
 
 
-def test_ctrl_c_while_annealing_returns_the_closed_form_start(monkeypatch, device):
+def test_ctrl_c_while_selecting_users_returns_the_closed_form_start(monkeypatch, device):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(torch, "lerp", interrupt)  # in the second sweep
+    monkeypatch.setattr(torch, "log1p", interrupt)  # in the price of the first stream
     channel = draw(device, users=4, cells=1, rx=1, tx=2, batch=2)
     out = wmmse.solve(channel, 1e4, 1)
     assert out.status.tolist() == ["interrupted"] * 2 and out.history.shape == (2, 0)

@@ -72,6 +72,15 @@ def test_greedy_steps_baselines_and_gradients_mix_no_devices_and_read_nothing(un
     assert loss.is_meta and v.grad.is_meta
 
 
+def test_antenna_budgets_and_cells_by_problem_mix_no_devices_and_read_nothing(unchecked):
+    case = on_fake_device("unequal-cells-and-streams")
+    case["serving"] = [np.roll(case["serving"], shift) for shift in range(3)]
+    with fake_device():
+        model = wmmse.Model(**case, antenna_power=[1, 2], antenna_groups=[0, 1, 1, 0])
+        loss = BlockOptimizer(model.blocks(), batch_dims=2).step(model.loss)
+    assert loss.is_meta
+
+
 def counted(steps, users=4, cells=2, n_starts=1, batch=2, rx=2, tx=4, power=1, **options):
     """The operations of a whole call."""
     channel = draw("cpu", users=users, cells=cells, rx=rx, tx=tx, batch=batch)
@@ -83,12 +92,16 @@ def counted(steps, users=4, cells=2, n_starts=1, batch=2, rx=2, tx=4, power=1, *
 
 @both_methods
 @pytest.mark.parametrize("power", [1, 1e4])
-def test_operations_do_not_grow_with_users_cells_starts_or_batch(method, power):
-    small = counted(3, n_starts=2, method=method, power=power)
-    large = counted(3, users=13, cells=7, n_starts=9, batch=5, method=method, power=power)
-    assert large.syncs == small.syncs
+def test_a_steps_operations_do_not_grow_with_users_cells_starts_or_batch(method, power):
+    def of_steps(**sizes):
+        before, after = (counted(steps, method=method, power=power, **sizes) for steps in (1, 4))
+        return after.syncs - before.syncs, after.total - before.total
+
+    small_syncs, small = of_steps(n_starts=2)
+    large_syncs, large = of_steps(users=13, cells=7, n_starts=9, batch=5)
+    assert large_syncs == small_syncs
     # `matmul` reshapes an operand by a view or by a copy, as its strides allow.
-    assert large.total <= 1.02 * small.total
+    assert large <= 1.02 * small
 
 
 @both_methods

@@ -13,6 +13,7 @@ from support.wmmse_cases import (
     largest_fall,
     problem,
     spent,
+    with_path_loss,
 )
 
 from torchbsum import BlockOptimizer, wmmse
@@ -33,8 +34,7 @@ def test_the_rate_never_falls_with_antennas_to_spare(method, db, device):
 @both_methods
 def test_the_rate_never_falls_under_path_loss_up_to_80_db(name, method, device):
     case = problem(name, device, batch=4)
-    loss_db = np.random.default_rng(0).uniform(0, 80, (*case["channel"].shape[:-2], 1, 1))
-    case["channel"] *= torch.tensor(10 ** (-loss_db / 20), device=device)
+    case["channel"] = with_path_loss(case["channel"], 80)
     case["power"] = case["power"] * np.logspace(2, 8, 4)[:, None, None]
     out = wmmse.solve(**case, method=method, max_iter=40, tol=0)
     assert largest_fall(out.history) < 1e-8

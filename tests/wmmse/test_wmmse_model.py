@@ -7,7 +7,7 @@ import torch
 from numpy.testing import assert_allclose
 from support.wmmse_cases import both_methods, host, problem, spent
 
-from torchbsum import BlockOptimizer, check_surrogate, minimize, wmmse
+from torchbsum import BlockOptimizer, check_surrogate, minimize, prox, wmmse
 
 NAME = "unequal-cells-and-streams"
 
@@ -65,6 +65,21 @@ def test_wrong_batch_dims_are_refused(device):
     assert model.batch_dims == 2 and model.loss().shape == (1, 6)
     with pytest.raises(ValueError, match=r"batch_dims must be model\.batch_dims"):
         BlockOptimizer(model.blocks(), batch_dims=1).step(model.loss)
+
+
+@pytest.mark.parametrize("block", [0, 1])
+@pytest.mark.parametrize("operator", [prox.L2Ball(1.0, dim=0), prox.L1(0.1)], ids=repr)
+def test_a_prox_that_the_update_would_ignore_is_refused(block, operator, device):
+    model = wmmse.Model(**problem(NAME, device))
+    blocks = model.blocks()
+    blocks[block]["prox"] = operator
+    with pytest.raises(ValueError, match=f"block {block} .* no prox but its own.* antenna_power"):
+        minimize(BlockOptimizer(blocks, batch_dims=1), model.loss)
+
+
+def test_the_surrogates_of_scalar_links_are_bounds(device):
+    model = wmmse.Model(**problem("scalar-links", device), n_starts=2, seed=0)
+    assert check_surrogate(BlockOptimizer(model.blocks(), batch_dims=1), model.loss)
 
 
 def test_a_model_moves_but_refuses_a_cast(device):

@@ -52,13 +52,15 @@ class Layout(torch.nn.Module):
         device: torch.device,
     ) -> None:
         super().__init__()
-        self._arguments: dict[str, Any] = {"streams": streams, "cells": cells, "rx": rx, "tx": tx}
+        sizes = {"cells": cells, "rx": rx, "tx": tx}
+        self._arguments: dict[str, Any] = {"serving": serving, "streams": streams, **sizes}
         self.host_serving = serving
         self.batch = serving.shape[:-1]
         users = len(streams)
         membership = serving[..., None, :] == np.arange(cells)[:, None]
         seats = int(membership.sum(-1).max())
         most = max(streams)
+        self.seats = seats
         self.streams = most
         self.total_streams = sum(streams)
         loads = membership @ np.array(streams)
@@ -90,8 +92,7 @@ class Layout(torch.nn.Module):
 
     def changed(self, **arguments: Any) -> "Layout":
         """With other values of some arguments."""
-        given = self._arguments | {"serving": self.host_serving} | arguments
-        return Layout(**given, device=self.serving.device)
+        return Layout(**self._arguments | arguments, device=self.serving.device)
 
     def by_cell(self, x: Tensor) -> Tensor:
         """(..., U, T, D) to (..., C, T, K·D). Empty seats hold copies of the first user's."""

@@ -22,8 +22,8 @@ def product(a: Tensor, b: Tensor) -> Tensor:
 
 def squared(x: Tensor) -> Tensor:
     """|x|², entry by entry."""
-    real, imaginary = torch.view_as_real(x.resolve_conj()).unbind(-1)
-    return (real * real).addcmul_(imaginary, imaginary)
+    real, imaginary = torch.view_as_real(x.resolve_conj()).square().unbind(-1)
+    return real + imaginary
 
 
 def energy(x: Tensor, dim: int | tuple[int, ...]) -> Tensor:
@@ -55,6 +55,8 @@ def inverse_factor(factor: Tensor) -> Tensor:
 
 def log2det(factor: Tensor) -> Tensor:
     """log₂ det(L Lᴴ) of a Cholesky factor L."""
+    if factor.shape[-1] == 1:
+        return 2 * factor.squeeze((-2, -1)).real.log2()
     return 2 * factor.diagonal(dim1=-2, dim2=-1).real.contiguous().log2().sum(-1)
 
 

@@ -49,7 +49,7 @@ class Network(torch.nn.Module):
         antenna_power: Tensor | None = None,
         groups: Tensor | None = None,
     ) -> None:
-        """`channel` is (..., U, C, R, T). The batch axes of the tensors and the layout broadcast."""
+        """`channel` is (..., U, C, R, T). All batch axes broadcast, the layout's too."""
         super().__init__()
         self.users, self.cells, self.rx, self.tx = channel.shape[-4:]
         self.layout = layout

@@ -43,7 +43,7 @@ class _Prices:
 
 
 def with_more_streams(network: Network, precoders: Tensor) -> list[Tensor]:
-    """Trials that switch on a stream for every user to whom it pays, or for the one who gains most."""
+    """Trials with one more stream for every user to whom it pays, or for the one who gains most."""
     used = network.layout.used
     # Each user's streams go from the strongest to the weakest, which changes no rate.
     precoders = product(precoders, spectrum(precoders.mH @ precoders)[1]) * used[:, None, :]

@@ -71,8 +71,8 @@ class LogDetBound(Bound):
         is_own = isinstance(prox, Budget) and update.block.slots == (PRECODERS,)
         if prox is not None and not is_own:
             raise ValueError(
-                f"{update.block.name} of a wmmse.Model takes no prox but its own, got {prox!r}: its "
-                "update would ignore it. Limit the power with Model's power, antenna_power and "
+                f"{update.block.name} of a wmmse.Model takes no prox but its own, got {prox!r}: "
+                "its update would ignore it. Limit the power with Model's power, antenna_power and "
                 "antenna_groups, or give the block a surrogate of your own as well."
             )
         self.problem = cast(SumRate, update.sweep.problem)

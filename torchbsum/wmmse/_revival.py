@@ -96,7 +96,7 @@ class Revival(Observer):
 
     @cached_property
     def _default_start(self) -> Tensor:
-        """(problems, U, T, D). Finding it costs many iterations, so that waits until it is needed."""
+        """(problems, U, T, D). It costs as much as many iterations, and may never be needed."""
         network = self.problem.network
         return _starts.or_selected(network, _starts.best_closed_form(network)).flatten(0, -4)
 

@@ -4,77 +4,90 @@ Only the powers of the interfering signals count there, so an iteration takes tw
 of a matrix and a vector in place of complex products of matrices.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ._gradients import ratio, root
 from ._matrices import squared
 from ._network import Network
 
+# Stands in for the squared norm of a cell that sends nothing. Its reciprocal is far from overflow.
+NEXT_TO_NOTHING = 1e-200
 
-class Arrivals(NamedTuple):
-    """What each user receives, (..., U)."""
+
+@dataclass
+class _Arrivals:
+    """What each user receives, (..., U, 1, 1)."""
 
     signal: Tensor
     disturbance: Tensor
     """The power of interference and noise."""
     total: Tensor
+    receivers: Tensor | None = None
+    """The MMSE receivers, once they are known."""
 
 
-def _times(row: Tensor, matrix: Tensor) -> Tensor:
-    return (row.unsqueeze(-2) @ matrix).squeeze(-2)
+def _apply(matrix: Tensor, x: Tensor) -> Tensor:
+    """(..., U, U) times (..., U, 1, 1)."""
+    return (matrix @ x.squeeze(-1)).unsqueeze(-1)
 
 
 class ScalarLinks(Network):
-    """A network with R = T = D = 1."""
+    """A network with R = T = D = 1. Its own tensors are (..., U, 1, 1) unless marked."""
 
-    link: Tensor  # (..., U): the channel from each user's own cell
-    gain: Tensor  # (..., U): its squared magnitude
-    cross: Tensor  # (..., U, U): the gain from one user's signal to another user; 0 to itself
-    peers: Tensor  # (..., U, U): 1 for users of one cell
-    inverse_limit: Tensor  # (..., U): 1 / √power of each user's cell, and 0 without power
+    link: Tensor  # the channel from each user's own cell
+    gain: Tensor  # its squared magnitude
+    matched: Tensor  # its conjugate, and 0 in a cell without power
+    amplitude: Tensor  # the root of the power of each user's cell, and 1 if it has none
+    incoming: Tensor  # (..., U, U): the gain to a user from each other user's signal
+    outgoing: Tensor  # (..., U, U): the transpose, since products along rows are twice as quick
 
     def __init__(self, *arguments: Any, **named: Any) -> None:
         super().__init__(*arguments, **named)
-        members = self.layout.members.to(self.power.dtype)
-        link = self.direct()[..., 0, 0]
-        others = 1 - torch.eye(self.users, dtype=members.dtype, device=members.device)
+        link = self.direct()
+        power = self.layout.of_cell(self.power)[..., None, None]
+        outgoing = self.layout.members.mT.to(power.dtype) @ squared(self.channel[..., 0, 0])
+        outgoing.diagonal(dim1=-2, dim2=-1).zero_()
         buffers = {
             "link": link,
             "gain": squared(link),
-            "cross": members.mT @ squared(self.channel[..., 0, 0]) * others,
-            "peers": members.mT @ members,
-            "inverse_limit": ratio(1, root(self.layout.of_cell(self.power))),
+            "matched": link.conj() * (power > 0),
+            "amplitude": power.masked_fill(power == 0, 1).sqrt(),
+            "incoming": outgoing.mT.contiguous(),
+            "outgoing": outgoing,
         }
         for name, value in buffers.items():
             self.register_buffer(name, value, persistent=False)
 
-    def arrivals(self, precoders: Tensor) -> Arrivals:
-        amplitudes = precoders[..., 0, 0]
-        powers = squared(amplitudes)
-        disturbance = _times(powers, self.cross) + self.noise
-        return Arrivals(self.link * amplitudes, disturbance, disturbance.addcmul(self.gain, powers))
+    def arrivals(self, precoders: Tensor) -> _Arrivals:
+        powers = squared(precoders)
+        disturbance = _apply(self.incoming, powers) + self.noise[..., None, None]
+        return _Arrivals(self.link * precoders, disturbance, disturbance.addcmul(self.gain, powers))
 
-    def covariance(self, arrivals: Arrivals) -> Tensor:
-        return arrivals.total[..., None, None]
+    def covariance(self, arrivals: _Arrivals) -> Tensor:
+        return arrivals.total
 
-    def mmse_receivers(self, arrivals: Arrivals) -> Tensor:
-        return (arrivals.signal * arrivals.total.reciprocal())[..., None, None]
+    def mmse_receivers(self, arrivals: _Arrivals) -> Tensor:
+        arrivals.receivers = arrivals.signal * arrivals.total.reciprocal()
+        return arrivals.receivers
 
-    def mse(self, receivers: Tensor, arrivals: Arrivals) -> Tensor:
-        filters = receivers[..., 0, 0]
-        miss = squared(filters.conj() * arrivals.signal - 1)
-        return miss.addcmul(squared(filters), arrivals.disturbance)[..., None, None]
+    def mse(self, receivers: Tensor, arrivals: _Arrivals) -> Tensor:
+        if receivers is arrivals.receivers:
+            return arrivals.disturbance / arrivals.total
+        miss = squared(receivers.conj() * arrivals.signal - 1)
+        return miss.addcmul(squared(receivers), arrivals.disturbance)
 
     def mmse_precoders(self, receivers: Tensor, factor: Tensor, current: Tensor) -> Tensor:
-        """A cell's multiplier only scales its precoders, so it need not be found."""
-        filters = receivers[..., 0, 0]
-        weights = self.weights / factor[..., 0, 0].square()
-        prices = weights * squared(filters)
+        """AᴴB over AᴴA + μ. Where the budget binds, that denominator is ‖AᴴB‖ / √power."""
+        layout = self.layout
+        weights = self.weights[..., None, None] / factor.square()
+        prices = weights * squared(receivers)
         own = prices * self.gain
-        curvature = _times(prices, self.cross.mT) + own
-        least = root(_times(weights * own, self.peers)) * self.inverse_limit
-        scale = ratio(weights, curvature.maximum(least)) * (self.inverse_limit > 0)
-        return (self.link.conj() * filters * scale)[..., None, None]
+        curvature = _apply(self.outgoing, prices) + own
+        targets = weights * own  # |AᴴB|²
+        if layout.seats > 1:
+            targets = layout.of_cell(layout.cell_total(targets[..., 0, 0]))[..., None, None]
+        least = targets.clamp(min=NEXT_TO_NOTHING).sqrt() / self.amplitude
+        return self.matched * receivers * (weights / torch.maximum(curvature, least))

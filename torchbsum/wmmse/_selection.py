@@ -61,15 +61,15 @@ class Selection:
 
     @torch.no_grad()
     def search(self) -> Tensor:
-        """(1, ..., N): the best set. A problem's search ends at the first size that is no better."""
+        """(1, ..., N): the best set. A problem's search ends when a larger size is no better."""
         streams = self.network.layout.total_streams
         width = max(1, min(MOST_SETS, streams, SETS_IN_ALL // streams))
         best = torch.zeros_like(self.weights, dtype=torch.bool)[None]
         rates = best_rate = torch.zeros_like(self.weights[None, ..., 0])
         is_rising = torch.ones_like(best_rate, dtype=torch.bool)
         service = self._serve(best)
-        for _ in range(streams):
-            estimates = rates[..., None] + self._gains(service)
+        for size in range(streams):
+            estimates = rates[..., None] + self._gains(service, size)
             chosen, exists = _most_promising(service.chosen, estimates, width)
             service = self._serve(chosen)
             rates = self.network.sum_rate(self._precoders(service)).masked_fill(~exists, -math.inf)
@@ -98,28 +98,34 @@ class Selection:
         powers = service.powers.unflatten(-1, (self.network.users, -1))
         return service.beams * root(ratio(powers, energy(service.beams, -2)))[..., None, :]
 
-    def _gains(self, service: _Service) -> Tensor:
+    def _gains(self, service: _Service, size: int) -> Tensor:
         """(W, ..., N): what each further stream would add to the uplink's weighted sum rate.
 
-        Matrices are indexed [m, n], for a stream m that is sent and the beam n that hears it.
+        Matrices are (N, size), for a stream that is sent and the chosen stream whose beam hears it.
         """
         chosen, powers, directions, beams = service
-        heard = self.outputs.by_receiver(product(self.rows, self.outputs.by_cell(beams)))
-        coupling = squared(heard).flatten(-3, -2)
-        leverage = (self.rows * directions.mT).sum(-1).real.mT @ self.members
-        own = leverage.diagonal(dim1=-2, dim2=-1)
-        coupling.diagonal(dim1=-2, dim2=-1).zero_()
-        disturbance = energy(beams, -2).flatten(-2) + (powers[..., None] * coupling).sum(-2)
-        sinr = (powers * ratio(own.square(), disturbance))[..., None, :]
+        columns = chosen.argsort(dim=-1, descending=True)[..., None, :size]
 
-        # A newcomer takes its share of the cell's power, and adds to every error (Sherman-Morrison).
+        def of_chosen(x: Tensor) -> Tensor:
+            x = x.expand(*chosen.shape[:-1], -1, -1)
+            return x.gather(-1, columns.expand(*x.shape[:-1], -1))
+
+        heard = self.outputs.by_receiver(product(self.rows, self.outputs.by_cell(beams)))
+        coupling = squared(of_chosen(heard.flatten(-3, -2))).scatter(-2, columns, 0)
+        leverage = (self.rows * directions.mT).sum(-1).real  # r (I + Σ q rᴴr)⁻¹ rᴴ in each cell
+        own = (leverage * self.members).sum(-2)
+        leverage = leverage.mT @ of_chosen(self.members)
+        noise = of_chosen(energy(beams, -2).flatten(-2)[..., None, :])
+        signal = of_chosen((powers * own.square())[..., None, :])
+        sinr = ratio(signal, noise + powers[..., None, :] @ coupling)
+
+        # A newcomer takes its share of its cell's power, and adds to the errors (Sherman-Morrison).
         share = ratio(self.weights, self._cell_weights(chosen) + self.weights)
         power = share * self.budgets
-        errors = 1 / (1 + sinr) + powers[..., None, :] * coupling / (
-            1 / power[..., None] + leverage
-        )
-        lowered = (1 - self.peers * share[..., None]) * (1 / errors - 1).clamp(min=0)
-        losses = ((sinr.log1p() - lowered.log1p()) * self.weights[..., None, :]).sum(-1)
+        added = of_chosen(powers[..., None, :]) * coupling / (1 / power[..., None] + leverage)
+        errors = 1 / (1 + sinr) + added
+        lowered = (1 - of_chosen(self.peers) * share[..., None]) * (1 / errors - 1).clamp(min=0)
+        losses = ((sinr.log1p() - lowered.log1p()) * of_chosen(self.weights[..., None, :])).sum(-1)
         gains = (self.weights * torch.log1p(power * own) - losses) / math.log(2)
         return gains.masked_fill(chosen | (self.weights == 0), -math.inf)
 

@@ -59,7 +59,7 @@ def or_selected(network: Network, start: Tensor) -> Tensor:
 
 
 def best_of(network: Network, candidates: Tensor) -> Tensor:
-    """(1, ..., U, T, D): each problem's best candidate, once that keeps to the antennas' budgets."""
+    """(1, ..., U, T, D): each problem's best candidate, scaled into the antennas' budgets."""
     if network.antenna_power is not None:
         candidates = torch.cat([network.within_budget(candidates), network.backed_off(candidates)])
     with torch.no_grad():

@@ -1,0 +1,70 @@
+"""Whom the default serves: against exhaustive search, and after a warm start."""
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose
+from support.wmmse_cases import draw, host, largest_fall, problem, spent, with_path_loss
+from support.wmmse_search import best_on_off, best_zero_forcing
+
+from torchbsum import wmmse
+
+WEIGHTS = [np.ones(8), np.geomspace(0.3, 3, 8)]
+
+
+@pytest.mark.parametrize("weights", WEIGHTS, ids=["equal", "unequal"])
+@pytest.mark.parametrize(("power", "spread_db"), [(10, 0), (1e4, 0), (1e7, 60)])
+def test_one_cell_is_within_a_percent_of_the_best_subset(power, spread_db, weights, device):
+    channel = with_path_loss(draw(device, users=8, tx=4, batch=20), spread_db)
+    out = wmmse.solve(channel, power, 1, weights=weights, max_iter=5)
+    best = best_zero_forcing(host(channel)[:, :, 0, 0], power, weights)
+    assert (host(out.sum_rate) / best).mean() > 0.99
+
+
+@pytest.mark.parametrize("weights", WEIGHTS, ids=["equal", "unequal"])
+@pytest.mark.parametrize(("power", "spread_db"), [(3, 0), (1e3, 0), (1e5, 50)])
+def test_scalar_links_are_within_a_percent_of_the_best_pattern(power, spread_db, weights, device):
+    channel = with_path_loss(draw(device, users=8, cells=8, tx=1, batch=50), spread_db)
+    h = host(channel)[..., 0, 0]
+    rates = host(wmmse.solve(channel, power, 1, weights=weights, max_iter=5).sum_rate)
+    assert (rates / best_on_off(h, power, weights)).mean() > 0.99
+    alone = weights * np.log2(1 + power * abs(h.diagonal(0, 1, 2)) ** 2)
+    assert (rates > alone.max(1) - 1e-4).all()
+
+
+@pytest.mark.parametrize(("rx", "streams"), [(1, 1), (2, 1), (2, 2)])
+def test_interfering_cells_under_path_loss_match_several_plain_starts(rx, streams, device):
+    channel = with_path_loss(draw(device, users=9, cells=3, rx=rx, tx=3, batch=6), 70)
+    options = {"serving": np.arange(9) // 3, "streams": streams, "max_iter": 40}
+    plain = wmmse.solve(channel, 1e7, 1, method="plain", n_starts=8, seed=0, **options)
+    assert wmmse.solve(channel, 1e7, 1, **options).sum_rate.mean() > plain.sum_rate.mean()
+
+
+@pytest.mark.parametrize("power", [10, 1e5])
+def test_a_warm_start_under_new_weights_does_as_well_as_a_cold_one(power, device):
+    channel = draw(device, users=6, tx=3, batch=12)
+    first = wmmse.solve(channel, power, 1, tol=1e-5)
+    options = {"weights": 1 / (first.rates + 0.1), "tol": 1e-5}
+    warm = wmmse.solve(channel, power, 1, init=first.precoders, **options)
+    assert (warm.sum_rate > 0.95 * wmmse.solve(channel, power, 1, **options).sum_rate).all()
+    assert largest_fall(warm.history) < 1e-10
+    assert_allclose(host(warm.history[:, -1]), host(warm.sum_rate))
+    assert spent(warm.precoders, [0] * 6, 1).max() <= power * (1 + 1e-12)
+
+
+@pytest.mark.parametrize(("users", "rx"), [(3, 1), (1, 3)], ids=["users", "streams"])
+def test_every_start_switches_on_what_water_filling_would(users, rx, device):
+    """Three orthogonal channels, and starts that send on the weakest, or on none."""
+    gains = np.array([4, 2, 1])
+    channel = torch.tensor(np.diag(gains**0.5), device=device).view(users, 1, rx, 3)
+    init = np.zeros((3, users, 3, rx))
+    init[:2, -1, 2] = 1
+    out = wmmse.solve(channel, 10, 1, init=init, tol=1e-12).starts
+    level = (10 + (1 / gains).sum()) / 3
+    assert_allclose(host(out.sum_rate), np.log2(level * gains).sum(), rtol=1e-8)
+
+
+def test_plain_leaves_a_silent_user_silent(device):
+    case = problem("one-cell-miso", device)
+    init = np.ones((3, 4, 1)) * np.array([0, 1, 1])[:, None, None]
+    assert not wmmse.solve(**case, init=init, method="plain").precoders[0].any()
