@@ -136,7 +136,10 @@ def test_the_row_space_gives_the_iterates_of_the_whole_space(method, apart, devi
     model = wmmse.Model(channel, power, 1, **options)
     opt = BlockOptimizer(model.blocks(), batch_dims=2)
     out = wmmse.solve(channel, power, 1, max_iter=1, **options).starts
-    assert_allclose(host(out.sum_rate.flatten(1)), host(-opt.step(model.loss)), rtol=1e-7)
+    ratios = host(out.sum_rate.flatten(1) / -opt.step(model.loss))
+    if method == "accelerated":  # `solve` may find a better first start than the model's
+        ratios[0] = ratios[0].clip(max=1)
+    assert_allclose(ratios, 1, rtol=1e-7)
     rates = wmmse.rates(channel, out.precoders, 1, serving=serving)
     assert_allclose(host(rates), host(out.rates), atol=1e-9)
     assert (spent(out.precoders, serving, 2) <= power * (1 + 1e-12)).all()

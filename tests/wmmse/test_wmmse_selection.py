@@ -40,6 +40,20 @@ def test_interfering_cells_under_path_loss_match_several_plain_starts(rx, stream
     assert wmmse.solve(channel, 1e7, 1, **options).sum_rate.mean() > plain.sum_rate.mean()
 
 
+def test_users_in_nearly_one_direction_are_selected_despite_spare_antennas(device):
+    angles = np.random.default_rng(0).uniform(-0.1, 0.1, (10, 6, 1))
+    h = np.exp(1j * np.pi * angles * np.arange(16))
+    out = wmmse.solve(h[:, :, None, None], 1e6, 1, max_iter=5, device=device)
+    assert (host(out.sum_rate) / best_zero_forcing(h, 1e6)).mean() > 0.99
+
+
+def test_interference_is_aligned_where_that_serves_more_streams(device):
+    """Three pairs with two antennas each have room for three streams, and zero-forcing for two."""
+    channel = draw(device, users=3, cells=3, rx=2, tx=2, batch=10)
+    out = wmmse.solve(channel, 1e5, 1, max_iter=5)
+    assert out.sum_rate.mean() > 2.5 * np.log2(1e5)
+
+
 @pytest.mark.parametrize("power", [10, 1e5])
 def test_a_warm_start_under_new_weights_does_as_well_as_a_cold_one(power, device):
     channel = draw(device, users=6, tx=3, batch=12)

@@ -19,6 +19,7 @@ from . import _starts
 from ._network import Network
 from ._prices import SILENT, with_more_streams
 from ._problem import PRECODERS, SumRate
+from ._trials import default_start
 
 
 class Revival(Observer):
@@ -98,7 +99,7 @@ class Revival(Observer):
     def _default_start(self) -> Tensor:
         """(problems, U, T, D). It costs as much as many iterations, and may never be needed."""
         network = self.problem.network
-        return _starts.or_selected(network, _starts.best_closed_form(network)).flatten(0, -4)
+        return default_start(network, _starts.best_closed_form(network)).flatten(0, -4)
 
 
 def _rows(x: Tensor, positions: np.ndarray) -> Tensor:

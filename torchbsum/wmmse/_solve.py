@@ -14,11 +14,11 @@ from ..core._run._loop import Finished, Observer, Run, run
 from ..core._run._progress import Bar, Callback
 from ..core._run._stopping import Stopping
 from ..core._step._method import Method
-from . import _starts
 from ._problem import PRECODERS, SumRate, blocks
 from ._revival import Revival
 from ._setup import set_up
 from ._solution import Solution, collect
+from ._trials import default_start
 
 
 def solve(
@@ -60,8 +60,10 @@ def solve(
         weights: Each user's weight in the sum, (..., users). By default 1.
         n_starts: How many starts to run on each problem. All but the first are random.
         method: "plain" is the paper's algorithm, from the matched filter at full power.
-            "accelerated" extrapolates, starts from the best of several closed forms and of a
-            greedy selection of users, and switches users back on where that raises the rate.
+            "accelerated" extrapolates, starts from the best of several closed forms and a greedy
+            selection of users, and switches users back on where that raises the rate. With several
+            cells it tries its candidates for 20 sweeps, which `n_iter`, `max_iter` and `callback`
+            do not see.
         init: Precoders (..., users, tx, streams) for the first start, scaled down where they
             exceed a budget. With one more leading axis than the batch has, all the starts.
         seed: For the random starts.
@@ -100,15 +102,14 @@ def solve(
             antenna_groups=antenna_groups,
             may_reduce=not differentiable,
         )
-        problem, values, batch, space = setup
+        problem, values, batch, _ = setup
         accelerated = method == "accelerated"
         observers = [bar, Callback(callback, (len(values[0]), *batch))]
         if accelerated:
             observers.append(Revival(problem, is_warm=init is not None))
-        # A problem in the row space had antennas to spare, and has no need to select.
-        if accelerated and init is None and space is None:
+        if accelerated and init is None:
             try:
-                values = _with_selection(problem, values[PRECODERS])
+                values = _with_default_start(problem, values[PRECODERS])
             except KeyboardInterrupt:
                 observers = [_Interrupted()]
         end = run(problem, values, Method(blocks(), extrapolate=accelerated), stopping, observers)
@@ -117,8 +118,8 @@ def solve(
     return solution
 
 
-def _with_selection(problem: SumRate, precoders: Tensor) -> list[Tensor]:
-    first = _starts.or_selected(problem.network, precoders[:1])
+def _with_default_start(problem: SumRate, precoders: Tensor) -> list[Tensor]:
+    first = default_start(problem.network, precoders[:1])
     return problem.start_at(torch.cat([first, precoders[1:]]))
 
 

@@ -7,14 +7,9 @@ import torch
 from torch import Tensor
 
 from . import _arguments, _beams
-from ._balancing import balanced
 from ._gradients import ratio
 from ._matrices import energy
 from ._network import Network
-from ._selection import Selection
-
-# With this many antennas for each stream of the network, a null costs a beam at most half its gain.
-AMPLE_ANTENNAS = 2
 
 
 def matched_filter(network: Network) -> Tensor:
@@ -44,18 +39,6 @@ def best_closed_form(network: Network) -> Tensor:
         for beams in filled
     ]
     return best_of(network, torch.stack(candidates))
-
-
-def or_selected(network: Network, start: Tensor) -> Tensor:
-    """For each problem, the better of this start and one that serves selected streams only."""
-    if network.antenna_power is not None:
-        selected = balanced(network)
-    elif network.tx < AMPLE_ANTENNAS * network.layout.total_streams:
-        selection = Selection(network)
-        selected = selection.precoders(selection.search())
-    else:
-        return start
-    return best_of(network, torch.cat([start, selected]))
 
 
 def best_of(network: Network, candidates: Tensor) -> Tensor:
