@@ -24,7 +24,7 @@ def rows(device: torch.device, quick: bool) -> Iterator[Row]:
     for streams in (2,) if quick else (1, 2):
         yield against_plain(device, repeats, streams, realisations=4 if quick else 16)
     yield from against_exhaustive_search(device, repeats, realisations=20 if quick else 200)
-    yield against_many_starts(device, realisations=2 if quick else 16)
+    yield against_many_starts(device, realisations=2 if quick else 8)
 
 
 def draw(device: torch.device, **shape: Any) -> Tensor:
@@ -164,7 +164,7 @@ def against_exhaustive_search(
             times["ours"],
             times["search"],
             "exhaustive search",
-            note=f"{shares.mean():.2%} of its rate on average (aim: 99%), {shares.min():.1%} at worst",
+            note=f"{shares.mean():.2%} of its rate (aim: 99%), and {shares.min():.1%} at worst",
         )
 
 

@@ -14,7 +14,8 @@ def test_each_member_of_a_broadcast_batch_runs_and_stops_as_if_alone(method, dev
     channel = draw(device, users=3, cells=2, rx=2, tx=3, batch=2)
     power = np.array([0.1, 3, 1000])[:, None, None]
     weights = np.array([[1, 1, 1], [2, 0.5, 1]])
-    options = {"serving": [0, 1, 1], "method": method, "tol": 1e-4, "n_starts": 2, "seed": 3}
+    options = {"serving": [0, 1, 1], "method": method, "n_starts": 2, "seed": 3}
+    options["tol"] = 1e-4 if method == "plain" else 1e-6
     out = wmmse.solve(channel, power, 1, weights=weights, **options)
     assert out.precoders.shape == (3, 2, 3, 3, 2) and out.receivers.shape == (3, 2, 3, 2, 2)
     assert out.starts.history.shape == (2, 3, 2, out.starts.n_iter.max())

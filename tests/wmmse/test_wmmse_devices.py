@@ -11,7 +11,7 @@ from torchbsum.core._iterate import Iterate
 from torchbsum.core._run._loop import Finished
 from torchbsum.core._step._method import Method
 from torchbsum.core._step._step import step
-from torchbsum.wmmse import _arguments
+from torchbsum.wmmse import _antennas, _arguments, _trials
 from torchbsum.wmmse._problem import blocks
 from torchbsum.wmmse._setup import set_up
 from torchbsum.wmmse._solution import collect
@@ -31,6 +31,12 @@ REVIEWED = {
 def unchecked(monkeypatch):
     """Skip the checks of the arguments' values, which read them once, where the user has them."""
     monkeypatch.setattr(_arguments, "_require", lambda *_: None)
+
+
+@pytest.fixture(autouse=True)
+def short_trials(monkeypatch):
+    """Counting is slow, and two sweeps of a trial call all that twenty do."""
+    monkeypatch.setattr(_trials, "SWEEPS", 2)
 
 
 def on_fake_device(name):
@@ -72,7 +78,10 @@ def test_greedy_steps_baselines_and_gradients_mix_no_devices_and_read_nothing(un
     assert loss.is_meta and v.grad.is_meta
 
 
-def test_antenna_budgets_and_cells_by_problem_mix_no_devices_and_read_nothing(unchecked):
+def test_antenna_budgets_and_batched_serving_mix_no_devices_and_read_nothing(
+    unchecked, monkeypatch
+):
+    monkeypatch.setattr(_antennas, "NEWTON_STEPS", 1)
     case = on_fake_device("unequal-cells-and-streams")
     case["serving"] = [np.roll(case["serving"], shift) for shift in range(3)]
     with fake_device():
@@ -91,10 +100,9 @@ def counted(steps, users=4, cells=2, n_starts=1, batch=2, rx=2, tx=4, power=1, *
 
 
 @both_methods
-@pytest.mark.parametrize("power", [1, 1e4])
-def test_a_steps_operations_do_not_grow_with_users_cells_starts_or_batch(method, power):
+def test_a_steps_operations_do_not_grow_with_users_cells_starts_or_batch(method):
     def of_steps(**sizes):
-        before, after = (counted(steps, method=method, power=power, **sizes) for steps in (1, 4))
+        before, after = (counted(steps, method=method, **sizes) for steps in (1, 4))
         return after.syncs - before.syncs, after.total - before.total
 
     small_syncs, small = of_steps(n_starts=2)

@@ -102,7 +102,7 @@ def test_a_batch_that_stops_unevenly_has_the_values_and_gradient_of_its_optimum(
     (weights,) = leaves(case, ["weights"])
     out = wmmse.solve(**case | {"weights": weights}, differentiable=True)
     out.sum_rate.sum().backward()
-    assert len(out.n_iter.unique()) > 1
+    assert len(out.n_iter.unique()) > 1 and "3 converged" in repr(out)
     torch.testing.assert_close(out.rates, wmmse.solve(**case).rates)
     torch.testing.assert_close(weights.grad, out.rates.sum(0), rtol=1e-4, atol=1e-4)
 

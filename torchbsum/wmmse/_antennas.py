@@ -100,8 +100,7 @@ class _Budgeted:
             fall = fall.minimum(room.log()).clamp(min=0)
             jacobian = hessian + (slacks / multipliers).diag_embed()
             rise = solve(jacobian, ((loads + slacks) * residual - slacks * fall)[..., None])[..., 0]
-            multipliers = (
-                multipliers * (rise / multipliers).clamp(-LONGEST_STEP, LONGEST_STEP).exp()
-            )
+            growth = (rise / multipliers).clamp(-LONGEST_STEP, LONGEST_STEP)
+            multipliers = multipliers * growth.exp()
             barrier = barrier / fall.exp()
         return multipliers, barrier

@@ -33,9 +33,8 @@ def balanced(network: Network) -> Tensor:
             chosen = selection.search()
         (precoders,) = selection.precoders(chosen)
         precoders = network.scaled_by_antenna(precoders, scale)
-        spent = torch.cat(
-            [network.spent_by_group(precoders), network.spent(precoders)[..., None]], -1
-        )
+        total = network.spent(precoders)[..., None]
+        spent = torch.cat([network.spent_by_group(precoders), total], -1)
         # A load falls at most with the square of its weight, so the root does not overshoot.
         weights = weights * (ratio(spent, budgets) + LEAST_WEIGHT).sqrt()
     return precoders[None]

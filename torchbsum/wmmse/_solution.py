@@ -21,7 +21,7 @@ class Starts(Outcome):
     sum_rate: Tensor
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self._summary('sum_rate', self.sum_rate)})"
+        return f"{type(self).__name__}({self._summary('sum_rate', self.sum_rate.detach())})"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
