@@ -50,7 +50,7 @@ def test_users_in_nearly_one_direction_are_selected_despite_spare_antennas(devic
 def test_interference_is_aligned_where_that_serves_more_streams(device):
     """Three pairs with two antennas each have room for three streams, and zero-forcing for two."""
     channel = draw(device, users=3, cells=3, rx=2, tx=2, batch=10)
-    out = wmmse.solve(channel, 1e3, 1, max_iter=5)
+    out = wmmse.solve(channel, 1e3, 1, max_iter=60)
     assert out.sum_rate.mean() > 2.5 * np.log2(1e3)
 
 

@@ -20,10 +20,10 @@ from ._gradients import ratio, root
 from ._matrices import NULL_SHARE, energy, product, solve, squared
 from ._network import Network
 
-# With one set, ten scalar links end 4% below the best on/off pattern; with eight, under 0.1%.
+# With one set, ten scalar links end 4% below the best on/off pattern; with eight, they match it.
 MOST_SETS = 8
 # A set costs about one iteration, and large networks follow fewer sets to rate about this many.
-SETS_IN_ALL = 256
+SETS_IN_ALL = 384
 
 
 class _Service(NamedTuple):

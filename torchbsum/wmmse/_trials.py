@@ -22,7 +22,7 @@ from ._selection import Selection
 
 # With half as many streams as antennas, nulls cost a user 1 bit/s/Hz, and seldom more than this.
 CHEAP_NULLS = 2.0
-# A compromise between cost and final rate, over twenty networks from 0 to 70 dB.
+# A compromise between cost and final rate, over networks with and without path loss.
 SWEEPS = 20
 FIRST_SNR = 3.0
 
