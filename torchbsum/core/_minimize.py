@@ -9,15 +9,17 @@ from torch import Tensor
 
 from .._boundary import _arguments
 from ._batch import Index
+from ._check._traces import attributes_kept, left_unchanged
+from ._check._verdict import Verdict
 from ._closure._call import Closure
 from ._closure._problem import ClosureProblem
 from ._closure._stepper import Driven
 from ._iterate import Iterate
-from ._model import ModelSurrogate, calls_loss
+from ._model import ModelSurrogate, is_built_in_loss
 from ._optimizer import BlockOptimizer
 from ._protocol import Memory
 from ._result import Progress, Result
-from ._run._loop import Observer, Run, run
+from ._run._loop import Finished, Observer, Run, run
 from ._run._members import Wave
 from ._run._progress import Bar, Callback
 from ._run._stopping import DEFAULT_TOL, Reading, Stopping
@@ -44,8 +46,10 @@ def minimize(
     Args:
         closure: As for `BlockOptimizer.step`. It must be the same function at every call.
         max_iter: The most steps that a member takes.
-        tol: A member has converged when a step changes its objective by at most `tol` times the
-            objective's size (three steps in a row, under extrapolation). 0 turns the test off.
+        tol: A member stops when a step changes its objective by at most `tol` times the
+            objective's size (three steps in a row, under extrapolation). It has "converged",
+            unless a search finds that moving one block gains far more than that: then it
+            has "stalled", and the result's `message` says why. 0 turns both tests off.
         callback: Called after each step with an object that has `step`, `value` (the objective
             of every member) and `running`. Return True to stop.
         progress: Whether to show a bar. By default, only on long runs in a terminal or notebook.
@@ -53,7 +57,7 @@ def minimize(
             that they cost nothing. Pass True if the closure and the surrogates work for any
             number of members. If they use data per member, pass a function: it receives the
             positions that remain, one tensor per batch axis, and all of them again at the end.
-            By default, on for a built-in model or its `loss`, unless there is a callback.
+            By default, on for a built-in model's own loss, unless there is a callback.
     """
     if not isinstance(opt, BlockOptimizer):
         raise TypeError(f"opt must be a BlockOptimizer, got {type(opt).__name__}")
@@ -68,25 +72,44 @@ def minimize(
     observed = callback is not None or bool(hooks)
     built_in = all(isinstance(s, ModelSurrogate) for s in stepper.surrogates(groups))
     descends = built_in and all(group["lr"] <= 1 for group in groups)
+    monotone = descends and problem.owner is not None
     if shrink is None:
-        own_loss = any(
-            calls_loss(embedded.model, closure)
-            and embedded.problem.batch_dims == stepper.batch_dims
-            for embedded in problem.models
+        # A subclass's own loss may use data per member.
+        ours = problem.owner is not None or any(
+            is_built_in_loss(model.model, closure, stepper.batch_dims) for model in problem.models
         )
-        shrink = own_loss and descends and not observed
+        shrink = ours and descends and not observed
 
     live = _Live(opt, closure, problem, shrink if callable(shrink) else None)
     end = run(
         problem,
         problem.parameters.read(),
         stepper.method(groups, problem),
-        replace(stopping, monotone=descends and problem.owner is not None),
-        [live, *announcers, *([_Edits(opt)] if observed else [])],
+        replace(stopping, monotone=monotone),
+        [live, *announcers, *([_Edits()] if observed else [])],
         shrink=callable(shrink) or _arguments.flag("shrink", shrink),
         step=live.step,
     )
-    return Result(**end.outcome(), objective=end.objective)
+    return _examined(opt, problem, end, None if monotone else stopping.tol)
+
+
+def _examined(
+    opt: BlockOptimizer, problem: ClosureProblem, end: Finished, tol: float | None
+) -> Result:
+    """The result, once the parameters hold the whole batch again.
+
+    A `tol` of None takes convergence on trust: a built-in model on its own loss descends by true
+    bounds, and stops as it does in its application.
+    """
+    stepper = opt.__stepper__()
+    at = Iterate(end.values, stepper.steps)
+    verdict = Verdict(problem, stepper.method(opt.param_groups, problem), at, stepper.memory, end)
+    with left_unchanged(problem, at), attributes_kept(stepper.surrogates(opt.param_groups)):
+        if tol is not None:
+            verdict.confirm_convergence(tol)
+        verdict.trace_failures()
+    outcome = end._replace(status=verdict.status).outcome()
+    return Result(**outcome, objective=end.objective, message="\n".join(verdict.lines))
 
 
 class _Live(Observer):
@@ -108,12 +131,12 @@ class _Live(Observer):
     def step(
         self, problem: Any, method: Method, at: Iterate, memory: Memory, active: Tensor | None
     ) -> Step:
-        """The count of steps and the memory are the optimizer's, which a callback may load."""
+        """The groups, the count of steps and the memory are the optimizer's, and may be edited."""
         stepper = self.stepper
         if problem.call.draws.renew():
             at = Iterate(at.values)
         at = at.numbered(stepper.steps)
-        stepper.driven = Driven(problem, method, at, active)
+        stepper.driven = Driven(problem, at, active)
         stepper.taken = None
         try:
             objective = self.opt.step(self.closure)
@@ -157,10 +180,7 @@ class _Live(Observer):
 
 
 class _Edits(Observer):
-    """Takes in what a callback or a hook has done to the parameters, the groups or the loss."""
-
-    def __init__(self, opt: BlockOptimizer) -> None:
-        self.opt = opt
+    """Takes in what a callback or a hook has done to the parameters or the loss."""
 
     def after_step(self, run: Run) -> None:
         problem: Any = run.problem
@@ -168,4 +188,3 @@ class _Edits(Observer):
         if run.stopping.monotone and not all(map(torch.equal, values, run.at.values)):
             run.stopping = replace(run.stopping, monotone=False)
         run.restart(values)
-        run.method = self.opt.__stepper__().method(self.opt.param_groups, problem)

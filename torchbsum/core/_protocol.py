@@ -19,6 +19,8 @@ from ._iterate import Evaluation, Iterate
 T = TypeVar("T")
 Memory = dict[str, Tensor]
 """What a method carries from step to step. Every tensor leads with the batch axes."""
+Penalties = dict[int, Tensor]
+"""The values of some slots' penalties."""
 
 
 class Problem(ABC):
@@ -74,6 +76,10 @@ class Bound(ABC):
     """True for a mere model of the loss, whose moves Armijo's rule has to safeguard."""
     trusted = True
     """False if it runs users' code, whose proposals are checked for NaN."""
+    may_constrain = True
+    """Whether it may keep the block in a smaller set than the block's `prox` does."""
+    penalties: Penalties | None = None
+    """Those of the latest proposal that are known already, so that no SVD is taken twice."""
     # For `check_surrogate`:
     has_value = True
     has_closed_form = True
@@ -84,11 +90,14 @@ class Bound(ABC):
 
     @abstractmethod
     def propose(self) -> Values:
-        """The minimiser of u plus the penalty, or at least a point that is no higher than y."""
+        """The minimiser of u plus the penalty, or at least a point that is no higher than y.
+
+        The engine applies no `prox` to it, so a bound that may have one calls `update.prox`.
+        """
 
     def value(self, x: Values) -> Tensor:
         """u(x, y), differentiable in x. A bound without it sets `has_value` to False."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} needs a value, or has_value = False")
 
     def value_and_gradient(self, x: Values) -> tuple[Tensor, Values]:
         leaves = tuple(value.detach().requires_grad_() for value in x)
@@ -133,6 +142,7 @@ class Sweep:
         memory: The step's own copy, which becomes the next step's.
         active: The members that may move. None for all.
         failed: The members for which a user's surrogate has proposed NaN or infinity.
+        tentative: The members whose step is undone if the objective rises, even a plain one.
     """
 
     def __init__(
@@ -143,6 +153,7 @@ class Sweep:
         self.memory = memory
         self.active = active
         self.failed: Tensor | None = None
+        self.tentative: Tensor | None = None
         self._shared: dict[Hashable, Any] = {}
 
     def once(self, key: Hashable, compute: Callable[..., T], *arguments: Any) -> T:
@@ -156,6 +167,10 @@ class Sweep:
         if self.active is not None:
             new = choose(self.active, new, [at.values[slot] for slot in slots])
         return at.moved(slots, new)
+
+    def try_only(self, members: Tensor) -> None:
+        """These members' proposals need not descend. It takes a method that extrapolates."""
+        self.tentative = members if self.tentative is None else self.tentative | members
 
     def fail(self, members: Tensor) -> None:
         self.failed = members if self.failed is None else self.failed | members
@@ -214,6 +229,20 @@ class Update:
             value if prox is None else prox.prox(value, step, self.batch_dims)
             for prox, value in zip(self.block.proxes, x, strict=True)
         )
+
+    def prox_and_penalties(self, x: Values, step: Tensor | float) -> tuple[Values, Penalties]:
+        """`prox`, and those penalties of its result that the operators have found on the way."""
+        values = []
+        penalties = {}
+        for slot, prox, value in zip(self.block.slots, self.block.proxes, x, strict=True):
+            if hasattr(type(prox), "__prox_and_value__"):
+                value, penalty = prox.__prox_and_value__(value, step, self.batch_dims)
+                if penalty is not None:
+                    penalties[slot] = penalty
+            elif prox is not None:
+                value = prox.prox(value, step, self.batch_dims)
+            values.append(value)
+        return tuple(values), penalties
 
     def active(self, members: Tensor) -> Tensor:
         """Those of these members that have not stopped."""

@@ -38,6 +38,8 @@ class Prox(ABC):
     _elementwise: bool = False
     _scale_free: bool = False
 
+    _finite: bool = False
+
     @abstractmethod
     def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
         """Return g(x): real, of shape `x.shape[:batch_dims]`. A set gives 0 inside, inf outside."""
@@ -50,10 +52,20 @@ class Prox(ABC):
         gives the nearest point at which g is finite.
         """
 
+    def __prox_and_value__(
+        self, x: Tensor, step: float | Tensor, batch_dims: int
+    ) -> tuple[Tensor, Tensor | None]:
+        """`prox`, and g at its result if that comes at no cost."""
+        return self.prox(x, step, batch_dims), None
+
     def __structure__(self) -> Structure:
         return Structure(
             self._elementwise, self._scale_free, self._elementwise or self._by_column()
         )
+
+    def __constrains__(self) -> bool | None:
+        """Whether g is infinite anywhere. None for a user's operator, also if it extends ours."""
+        return not self._finite if is_built_in(self) else None
 
     def _by_column(self) -> bool:
         return False
@@ -67,3 +79,25 @@ class Prox(ABC):
             if not name.startswith("_")
         )
         return f"{type(self).__name__}({', '.join(fields)})"
+
+
+class _Domain(Prox):
+    """The set on which another function is finite."""
+
+    def __init__(self, function: Any) -> None:
+        self.function = function
+
+    def value(self, x: Tensor, batch_dims: int = 0) -> Tensor:
+        value = self.function.value(x, batch_dims)
+        return value.where(~value.isfinite(), 0)
+
+    def prox(self, x: Tensor, step: float | Tensor, batch_dims: int = 0) -> Tensor:
+        return self.function.prox(x, 0.0, batch_dims)
+
+    def __structure__(self) -> Structure:
+        return structure_of(self.function)
+
+
+def constraint_of(prox: Any) -> Prox | None:
+    """An operator, or None, without its penalty."""
+    return None if prox is None else _Domain(prox)

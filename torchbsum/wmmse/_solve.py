@@ -9,8 +9,8 @@ from torch import Tensor
 
 from .._boundary import _arguments as scalars
 from .._boundary._warnings import warn
-from ..core._result import INTERRUPTED, NON_FINITE
-from ..core._run._loop import Finished, Observer, Run, run
+from ..core._result import NON_FINITE
+from ..core._run._loop import Finished, Interrupted, run
 from ..core._run._progress import Bar, Callback
 from ..core._run._stopping import Stopping
 from ..core._step._method import Method
@@ -111,7 +111,7 @@ def solve(
             try:
                 values = _with_default_start(problem, values[PRECODERS])
             except KeyboardInterrupt:
-                observers = [_Interrupted()]
+                observers = [Interrupted()]
         end = run(problem, values, Method(blocks(), extrapolate=accelerated), stopping, observers)
         solution = collect(setup, end)
     _warn_of_failures(solution, end)
@@ -121,13 +121,6 @@ def solve(
 def _with_default_start(problem: SumRate, precoders: Tensor) -> list[Tensor]:
     first = default_start(problem.network, precoders[:1])
     return problem.start_at(torch.cat([first, precoders[1:]]))
-
-
-class _Interrupted(Observer):
-    """Ctrl-C came before the run, so its result is the start."""
-
-    def begin(self, run: Run) -> None:
-        run.end(INTERRUPTED)
 
 
 def _warn_of_failures(solution: Solution, end: Finished) -> None:
