@@ -13,6 +13,7 @@ from support.wmmse_cases import (
     largest_fall,
     problem,
     spent,
+    with_path_loss,
 )
 
 from torchbsum import BlockOptimizer, wmmse
@@ -33,8 +34,7 @@ def test_the_rate_never_falls_with_antennas_to_spare(method, db, device):
 @both_methods
 def test_the_rate_never_falls_under_path_loss_up_to_80_db(name, method, device):
     case = problem(name, device, batch=4)
-    loss_db = np.random.default_rng(0).uniform(0, 80, (*case["channel"].shape[:-2], 1, 1))
-    case["channel"] *= torch.tensor(10 ** (-loss_db / 20), device=device)
+    case["channel"] = with_path_loss(case["channel"], 80)
     case["power"] = case["power"] * np.logspace(2, 8, 4)[:, None, None]
     out = wmmse.solve(**case, method=method, max_iter=40, tol=0)
     assert largest_fall(out.history) < 1e-8
@@ -136,7 +136,10 @@ def test_the_row_space_gives_the_iterates_of_the_whole_space(method, apart, devi
     model = wmmse.Model(channel, power, 1, **options)
     opt = BlockOptimizer(model.blocks(), batch_dims=2)
     out = wmmse.solve(channel, power, 1, max_iter=1, **options).starts
-    assert_allclose(host(out.sum_rate.flatten(1)), host(-opt.step(model.loss)), rtol=1e-7)
+    ratios = host(out.sum_rate.flatten(1) / -opt.step(model.loss))
+    if method == "accelerated":  # `solve` may find a better first start than the model's
+        ratios[0] = ratios[0].clip(max=1)
+    assert_allclose(ratios, 1, rtol=1e-7)
     rates = wmmse.rates(channel, out.precoders, 1, serving=serving)
     assert_allclose(host(rates), host(out.rates), atol=1e-9)
     assert (spent(out.precoders, serving, 2) <= power * (1 + 1e-12)).all()
