@@ -119,7 +119,11 @@ def test_a_call_ignores_the_default_device(options, device):
 
 
 @variants
-def test_a_step_has_one_sync_and_operations_that_do_not_grow_with_the_starts(options, transfers):
+def test_a_step_has_one_sync_and_operations_that_do_not_grow_with_the_starts(
+    options, transfers, monkeypatch
+):
+    monkeypatch.setattr("torchbsum.cp._job.warn_of_trouble", lambda *_: None)  # it may read once
+
     def of_a_step(n_starts):
         """The mean over six, which is a whole number of periods of any plan."""
         counts = []
