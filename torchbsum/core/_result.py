@@ -59,6 +59,7 @@ class Outcome:
 
     def _summary(self, name: str, value: Tensor) -> str:
         """The part of a `repr` that all results share."""
+        value = value.detach()
         if value.ndim == 0:
             return f"{name}={float(value):.6g}, n_iter={int(self.n_iter)}, status={self.status!r}"
         names, counts = np.unique(self.status, return_counts=True)

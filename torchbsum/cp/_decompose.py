@@ -6,14 +6,15 @@ from typing import Any
 
 import torch
 
+from .._boundary._arguments import flag
 from .._boundary._arrays import is_distributed
 from .._boundary._precision import without_autocast
 from .._tensor._open import open_data
+from ._differentiable import check_differentiable, differentiable_fit
 from ._fit import Fit
 from ._job import Job
 
 
-@torch.no_grad()
 @without_autocast
 def decompose(
     x: Any,
@@ -38,6 +39,7 @@ def decompose(
     lambda0: float | None = None,
     lambda1: float | None = None,
     ridge: float | None = None,
+    differentiable: bool = False,
 ) -> Fit:
     """Write `x` as a sum of `rank` outer products, by minimising ‖x − x̂‖² plus any penalties.
 
@@ -68,15 +70,28 @@ def decompose(
             every start) and `running`. Return True to stop.
         ridge: How firmly the default method holds back components that grow and cancel, and a
             model that grows where nothing is observed. By default 0.003; 0 is pure least squares.
+        differentiable: Whether the weights, factors and error carry gradients to `x` and `init`.
+            With `tol=0` the steps are unrolled. Otherwise the point that they converge to is
+            differentiated, in memory that does not grow with the steps.
 
     Returns:
         The best start, with all of them in its `starts`. Ctrl-C returns the best so far.
     """
     options = dict(locals())
-    del options["x"]
+    del options["x"], options["differentiable"]
+    if flag("differentiable", differentiable):
+        check_differentiable(x, options)
+        if torch.is_grad_enabled():
+            return differentiable_fit(x, options)
+    return _detached_fit(x, options)
+
+
+@torch.no_grad()
+def _detached_fit(x: Any, options: dict[str, Any]) -> Fit:
     if is_distributed(x):
         from ._across_ranks import across_ranks  # only now: DTensor is slow to import
 
         return across_ranks(x, options)
-    job = Job(open_data(x, mask, batch_dims, device), options, seed)
+    data = open_data(x, options["mask"], options["batch_dims"], options["device"])
+    job = Job(data, options, options["seed"])
     return job.fit(job.reporters)

@@ -6,7 +6,7 @@ from typing import Any
 from .._boundary._stored import Format
 from .._tensor._interface import Data
 from ..core._run._checkpoint import Checkpoint
-from ..core._run._loop import Observer
+from ..core._run._loop import Finished, Observer
 from ..core._run._progress import Bar, Callback
 from ..core._run._stopping import Stopping
 from ._collect import best_of, collect
@@ -80,8 +80,13 @@ class Job:
             describe_call(self.checkpoint, self.problem, {name: options[name] for name in RECORDED})
 
     def fit(self, reporters: Sequence[Observer], lockstep: Sequence[Observer] = ()) -> Fit:
+        fit = best_of(*collect(self.problem, self.run(reporters, lockstep)))
+        warn_of_trouble(self.problem, fit)
+        return fit
+
+    def run(self, reporters: Sequence[Observer], lockstep: Sequence[Observer] = ()) -> Finished:
         observers = [*([] if self.checkpoint is None else [self.checkpoint]), *reporters]
-        end = solve(
+        return solve(
             self.problem,
             self.factors,
             self.stopping,
@@ -89,9 +94,6 @@ class Job:
             drawn=self.drawn,
             lockstep=lockstep,
         )
-        fit = best_of(*collect(self.problem, end))
-        warn_of_trouble(self.problem, fit)
-        return fit
 
 
 def describe_call(checkpoint: Checkpoint, problem: LeastSquares, given: Mapping[str, Any]) -> None:

@@ -22,7 +22,8 @@ def normal_form(raw: Sequence[Tensor], modes: Modes) -> tuple[Tensor, list[Tenso
     for mode in modes.scalable:
         norm = norms[mode]
         rows = factors[mode].shape[-2]
-        unit = torch.where(norm > 0, factors[mode] / norm, rows**-0.5).to(raw[0].dtype)
+        divisor = norm.where(norm > 0, 1)  # 0 / 0 would put NaN into a gradient
+        unit = torch.where(norm > 0, factors[mode] / divisor, rows**-0.5).to(raw[0].dtype)
         if mode in modes.proxes:  # the filler of a zero column may have the wrong sign
             unit = modes.proxes[mode].prox(unit, 0.0, batch_dims)
         factors[mode] = unit

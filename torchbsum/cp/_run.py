@@ -43,7 +43,7 @@ def run_blocks(
     method = Method(blocks, preset.rule, extrapolate=preset.extrapolate)
     # Without autograd's books a small step is a fifth quicker, but a user's prox may need them.
     ours = all(is_built_in(prox) for prox in problem.modes.proxes.values())
-    take_step = _inference_step if ours else step
+    take_step = _inference_step if ours and not torch.is_grad_enabled() else step
     return run(
         problem, values, method, stopping, observers, wave_size=_size(problem), step=take_step
     )

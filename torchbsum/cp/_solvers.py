@@ -51,6 +51,8 @@ def coordinate_descent(
     diagonal = curvature(system.gram)
     coupling = system.gram / -diagonal
     coupling.diagonal(dim1=1, dim2=2).zero_()
+    if torch.is_grad_enabled() and not tol:
+        return _recorded_descent(system.rhs / diagonal, coupling, old, prox, 0.5 / diagonal, sweeps)
     x = old.clone(memory_format=torch.contiguous_format)
     parts = (x, system.rhs / diagonal, coupling)
     columns = list(
@@ -62,6 +64,16 @@ def coordinate_descent(
             column.copy_(prox.prox(torch.baddbmm(target, row, x), step, 1))
         if tol and not torch.dist(x, before) > tol * x.norm():
             break
+    return x
+
+
+def _recorded_descent(
+    targets: Tensor, coupling: Tensor, x: Tensor, prox: Any, steps: Tensor, sweeps: int
+) -> Tensor:
+    """The same sweeps without writing in place, so that autograd can follow them."""
+    for r in [*range(x.shape[1])] * sweeps:
+        column = torch.baddbmm(targets[:, r, None], coupling[:, r, None], x)
+        x = x.select_scatter(prox.prox(column, steps[:, r, 0], 1)[:, 0], 1, r)
     return x
 
 

@@ -45,7 +45,7 @@ def parse_init(init: Any, n_starts: Any, data: Data, rank: int, modes: Modes) ->
     if isinstance(init, str):
         _arguments.choice("init", init, ("random", "svd"))
     else:
-        weights, factors = _unpack(init, order)
+        weights, factors = unpack_init(init, order)
         for mode, factor in enumerate(factors):
             if factor is not None:
                 shape = (data.shape[mode], rank)
@@ -67,7 +67,8 @@ def parse_init(init: Any, n_starts: Any, data: Data, rank: int, modes: Modes) ->
     return Init(n_starts, isinstance(init, str) and init == "svd", given)
 
 
-def _unpack(init: Any, order: int) -> tuple[Any, Sequence[Any]]:
+def unpack_init(init: Any, order: int) -> tuple[Any, Sequence[Any]]:
+    """The weights or None, and the factors, as the user gave them."""
     forms = "'random', 'svd', a (weights, factors) pair or a list of factors"
     try:
         parts = list(init)
@@ -85,7 +86,7 @@ def _unpack(init: Any, order: int) -> tuple[Any, Sequence[Any]]:
 
 
 def _check(name: str, value: Any, shape: tuple[int, ...], data: Data) -> Tensor:
-    """As (S or 1, B or 1, *shape)."""
+    """As (S or 1, B or 1, *shape). Unless autograd is suspended, it stays in the graph."""
     tensor = as_tensor(name, value)
     batch = data.batch
     lead = tuple(tensor.shape[: -len(shape)])
@@ -104,6 +105,8 @@ def _check(name: str, value: Any, shape: tuple[int, ...], data: Data) -> Tensor:
         raise TypeError(f"{name} is complex and x is real; make both complex, or both real")
     if not tensor.isfinite().all():
         raise ValueError(f"{name} holds NaN or infinity; every entry must be finite")
+    if isinstance(value, Tensor) and torch.is_grad_enabled():
+        tensor = value
     wide = torch.promote_types(data.dtype, torch.float64)
     return tensor.to(data.device, wide).reshape(-1, math.prod(batch) if lead else 1, *shape)
 
@@ -125,7 +128,8 @@ def draw_starts(
         if init.svd:
             vectors = _singular_vectors(data, mode, rank, sketches)
             factors[mode][0, :, :, : vectors.shape[-1]] = vectors * data.shape[mode] ** 0.5
-        factors[mode] = factor = _inside(factors[mode], modes.proxes.get(mode)).contiguous()
+        inside = _inside(factors[mode], modes.proxes.get(mode))
+        factors[mode] = factor = inside.clone(memory_format=torch.contiguous_format)
         if (observed := data.observed_rows(mode)) is not None:
             factor.mul_(observed.unsqueeze(2))
         if given is not None and mode not in modes.free:
@@ -152,7 +156,8 @@ def _random(rng: np.random.Generator, shape: tuple[int, ...], data: Data) -> Ten
 
 def _match_norm(factors: list[Tensor], data: Data, modes: Sequence[int]) -> None:
     """Rescale these modes alike, so that the components together are as large as the data."""
-    sizes = torch.stack([torch.linalg.vector_norm(f, dim=2) for f in factors]).double().prod(0)
+    kept = (f.clone() if f.requires_grad else f for f in factors)  # autograd needs them unchanged
+    sizes = torch.stack([torch.linalg.vector_norm(f, dim=2) for f in kept]).double().prod(0)
     total = sizes.square().sum(2)
     ratio = (data.squared_norm / total).nan_to_num(1.0, 1.0) ** (0.5 / len(modes))
     for mode in modes:

@@ -60,7 +60,7 @@ def _dominant_component(problem: LeastSquares, lockstep: Sequence[Observer]) -> 
     init = Init(RANK_ONE_STARTS, False, [None] * len(data.shape))
     factors = draw_starts(init, data, 1, problem.modes, np.random.default_rng(0))
     for factor in factors:
-        factor[0] = factor[0].abs().mean(-2, keepdim=True)
+        factor[0] = factor[0].clone().abs().mean(-2, keepdim=True)  # autograd keeps the clone
     stopping = Stopping(RANK_ONE_SWEEPS, tol=0)
     end = run_blocks(single, factors, blocks_of(single), stopping, lockstep).uninterrupted()
     best = best_start(end.objective)

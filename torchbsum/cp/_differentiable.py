@@ -1,0 +1,168 @@
+"""`decompose` with gradients: the usual fit, joined to autograd's graph."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._boundary._arrays import is_distributed
+from .._boundary._warnings import warn
+from .._tensor._attached import Entries, attached, entries
+from .._tensor._dense import Dense
+from .._tensor._entries import is_sparse
+from .._tensor._open import open_data
+from ..core._run._loop import Finished
+from ..core._run._stopping import Stopping
+from ..prox import NonNegative
+from ._collect import best_of, collect
+from ._fit import Fit
+from ._implicit import Stationary
+from ._job import Job
+from ._misfit import RelativeError
+from ._normal_form import normal_form
+from ._problem import LeastSquares, with_tensor_axis
+from ._starts import parse_init, unpack_init
+from ._trouble import warn_of_trouble
+
+
+def check_differentiable(x: Any, options: Mapping[str, Any]) -> None:
+    """Refuse what has no gradient here, before any work."""
+
+    def refuse(what: str, remedy: str) -> ValueError:
+        return ValueError(f"differentiable=True does not support {what}; {remedy}")
+
+    if is_distributed(x):
+        raise refuse("a DTensor x", "pass x.full_tensor()")
+    if is_sparse(x):
+        raise refuse("a sparse x", "pass it as a dense tensor, as from x.to_dense()")
+    if isinstance(x, np.memmap):
+        raise refuse("a memory-mapped x", "load it with torch.tensor(x)")
+    for name in ("checkpoint", "memory_limit"):
+        if options[name] is not None:
+            raise refuse(f"{name}={options[name]!r}", f"leave {name} out")
+    constraints = options["constraints"]
+    for prox in constraints.values() if isinstance(constraints, Mapping) else [constraints]:
+        if prox is not None and type(prox) is not NonNegative:
+            raise refuse(f"constraints={prox!r}", "use prox.NonNegative(), or no constraint")
+    if _is_unrolled(options) and isinstance(options["init"], str) and options["init"] == "svd":
+        raise refuse("init='svd' with tol=0", "use init='random' or your own factors, or a tol > 0")
+
+
+def differentiable_fit(x: Any, options: Mapping[str, Any]) -> Fit:
+    """Unrolled if `tol` is 0, and otherwise differentiated at its end."""
+    data = open_data(x, options["mask"], options["batch_dims"], options["device"])
+    assert isinstance(data, Dense)
+    solved = _unrolled if _is_unrolled(options) else _converged
+    problem, end = solved(x, data, options)
+    with torch.no_grad():
+        starts, objective = collect(problem, end)
+        warn_of_trouble(problem, best_of(starts, objective))
+
+    assert isinstance(problem.data, Dense)
+    fitted = entries(problem.data, x)
+    factors = with_tensor_axis(end.values)
+    if solved is _converged:
+        factors = _as_stationary(problem, fitted, factors, starts, options)
+    error = RelativeError.apply(starts.error.view(len(starts.error), -1), *fitted, *factors)
+    weights, factors = normal_form([factor.contiguous() for factor in factors], problem.modes)
+
+    def like(new: Tensor, old: Tensor) -> Tensor:
+        return new.reshape(old.shape).to(old.dtype, copy=True)
+
+    starts = replace(
+        starts,
+        weights=like(weights, starts.weights),
+        factors=list(map(like, factors, starts.factors)),
+        error=like(error, starts.error),
+    )
+    return best_of(starts, objective)
+
+
+def _is_unrolled(options: Mapping[str, Any]) -> bool:
+    return Stopping.checked(options["max_iter"], options["tol"]).tol == 0
+
+
+@torch.no_grad()
+def _converged(x: Any, data: Dense, options: Mapping[str, Any]) -> tuple[LeastSquares, Finished]:
+    job = Job(data, options, options["seed"])
+    return job.problem, job.run(job.reporters)
+
+
+def _as_stationary(
+    problem: LeastSquares,
+    fitted: Entries,
+    factors: Sequence[Tensor],
+    starts: Fit,
+    options: Mapping[str, Any],
+) -> list[Tensor]:
+    """The factors (S, B, I, R), with the gradients of a stationary point.
+
+    Such a point stays where it is as its start moves, so a free factor's `init` gets zeros.
+    """
+    modes = problem.modes
+    rank = factors[0].shape[-1]
+    init = parse_init(options["init"], options["n_starts"], problem.data, rank, modes)
+    factors = [
+        factor.clone() if given is None else factor + (given - given.detach()).to(factor.dtype)
+        for factor, given in zip(factors, init.given, strict=True)
+    ]
+    flags = (flag.reshape(factors[0].shape[:2]) for flag in (starts.converged, starts.bounded))
+    free = Stationary.apply(modes, *flags, *fitted, *factors)
+    for mode, factor in zip(modes.free, free, strict=True):
+        factors[mode] = factor
+    return factors
+
+
+def _unrolled(x: Any, data: Dense, options: Mapping[str, Any]) -> tuple[LeastSquares, Finished]:
+    """The run itself, on inputs whose gradients are checked."""
+    guard = _Guard()
+    if isinstance(x, Tensor):
+        data = attached(data, guard.entering(x))
+    if not isinstance(options["init"], str):
+        weights, factors = unpack_init(options["init"], len(data.shape))
+        factors = list(map(guard.entering, factors))
+        init = factors if weights is None else (guard.entering(weights), factors)
+        options = {**options, "init": init}
+    job = Job(data, options, options["seed"])
+    end = job.run(job.reporters)
+    return job.problem, end._replace(values=tuple(map(guard.leaving, end.values)))
+
+
+class _Guard:
+    """Keeps the NaN of a step that has no derivative out of the user's parameters.
+
+    An overflow that arrives from later layers passes, as loss scaling needs it to.
+    """
+
+    def __init__(self) -> None:
+        self.arrived_finite: dict[int, bool] = {}
+
+    def entering(self, value: Any) -> Any:
+        if isinstance(value, Tensor) and value.requires_grad:
+            value = value.view_as(value)
+            value.register_hook(self._finite)
+        return value
+
+    def leaving(self, value: Tensor) -> Tensor:
+        key = len(self.arrived_finite)
+        self.arrived_finite[key] = True
+
+        def note(gradient: Tensor | None) -> None:
+            self.arrived_finite[key] = gradient is None or bool(gradient.isfinite().all())
+
+        if value.requires_grad:
+            value = value.view_as(value)
+            value.register_hook(note)
+        return value
+
+    def _finite(self, gradient: Tensor | None) -> Tensor | None:
+        if gradient is None or gradient.isfinite().all() or not all(self.arrived_finite.values()):
+            return None
+        warn(
+            "a step of cp.decompose has no derivative, as on a tensor or a component that is zero, "
+            "so part of the gradient is set to 0. Try a lower rank, another init or float64."
+        )
+        return gradient.where(gradient.isfinite(), 0)
