@@ -28,3 +28,8 @@ def test_indian_pines(tmp_path, capsys):
 def test_a_compressed_convolution_gives_the_same_output(capsys):
     main_of("compress_conv")(channels=24, rank=12)
     assert "5208 parameters became 672" in capsys.readouterr().out
+
+
+def test_a_network_learns_through_a_cp_layer():
+    before, after = main_of("cp_layer")(steps=6)
+    assert after < 0.8 * before

@@ -25,15 +25,18 @@ from ._revival import dead_components
 
 Linear = Callable[[Sequence[Tensor]], Values]
 
-# Conjugate gradients stop at this relative residual, or at the precision of the factors.
-SOLVED = 1e-10
+# Conjugate gradients stop at this multiple of the fit's own relative slope, within these bounds.
+# Further on they would resolve only curvature that is there because the slope is not 0.
+RESIDUAL_PER_SLOPE = 10
+RESIDUAL_RANGE = (1e-10, 1e-4)
 # Without rounding they would end after one iteration for each unknown.
 ITERATIONS_PER_UNKNOWN = 3
 MAX_ITERATIONS = 2000
 GRAM_RIDGE = 1e-8  # keeps the preconditioner finite where columns coincide
-# The estimated relative error of a gradient that calls for a warning. Well-posed fits at the
-# default tolerances stay below it in either precision.
-DOUBTFUL = 0.01
+# Estimated distances from a stationary point, relative to the factors. In 40 fits of small noisy
+# tensors, the default tolerances came within 4e-4, and no gradient was off by 1% below the first.
+DOUBTFUL_DISTANCE = 1e-3
+HOPELESS_DISTANCE = 0.1
 UNROLL = "tol=0 with a max_iter, which differentiates the steps themselves"
 
 
@@ -95,15 +98,16 @@ def _pulled_back(
         return tangent.projected(torch.autograd.grad(slope, free, v, retain_graph=True))
 
     g = tangent.projected([gradient.to(wide) for gradient in incoming])
-    v, unsolved = _conjugate_gradients(hessian, tangent.preconditioned, g, max(SOLVED, eps))
+    remaining = tangent.dual_norm(tangent.projected(slope)) / tangent.norm(free) + eps
+    tol = (RESIDUAL_PER_SLOPE * remaining).clamp(*RESIDUAL_RANGE)
+    v, unsolved = _conjugate_gradients(hessian, tangent.preconditioned, g, tol)
 
     # What is left of the slope, over the curvature along v, is about how far θ is from a point
     # where the formula holds. Where the factors are not unique, that curvature vanishes.
-    remaining = tangent.dual_norm(tangent.projected(slope)) / tangent.norm(free)
     flatness = tangent.norm(v) / tangent.dual_norm(g)
-    doubt = ((remaining + eps) * flatness).nan_to_num(0) + unsolved
-    lost = doubt >= 1
-    _warn_of_doubt(int(((doubt > DOUBTFUL) & ~lost & ~quiet).sum()), int(lost.sum()))
+    distance = (remaining * flatness).nan_to_num(0) + unsolved
+    lost = distance > HOPELESS_DISTANCE
+    _warn_of_doubt((distance > DOUBTFUL_DISTANCE) & ~lost & ~quiet, lost)
     v = choose(lost, [torch.zeros_like(part) for part in v], v)
     # An overflow upstream stays visible, as loss scaling needs it to.
     v = choose(inner(g, g, 1).isfinite(), v, g)
@@ -162,7 +166,7 @@ class _Tangent:
 
 
 def _conjugate_gradients(
-    matrix: Linear, preconditioned: Linear, rhs: Values, tol: float
+    matrix: Linear, preconditioned: Linear, rhs: Values, tol: Tensor
 ) -> tuple[Values, Tensor]:
     """Each member's iterate with the least residual, and that residual relative to `rhs`."""
     best = v = tuple(torch.zeros_like(part) for part in rhs)
@@ -200,14 +204,14 @@ def _warn_if_not_least_squares(converged: Tensor, bounded: Tensor) -> None:
         )
 
 
-def _warn_of_doubt(inexact: int, lost: int) -> None:
+def _warn_of_doubt(inexact: Tensor, lost: Tensor) -> None:
     remedy = f"Pass a lower tol, a lower rank, or {UNROLL}."
-    if inexact:
+    if inexact.any():
         warn(
-            f"the gradient through cp.decompose may be off by more than {DOUBTFUL:.0%}: the fit "
-            f"stopped short of a stationary point, or its factors are poorly determined. {remedy}"
+            "the gradient through cp.decompose may be inexact: the fit stopped short of a "
+            f"stationary point, or its factors are poorly determined. {remedy}"
         )
-    if lost:
+    if lost.any():
         warn(
             "no gradient passes through the factors of a fit of cp.decompose, since they are not "
             f"unique (as those of a matrix are not), or are far from stationary. {remedy}"

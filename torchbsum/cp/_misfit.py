@@ -10,6 +10,9 @@ from .._tensor._attached import Entries
 from .._tensor._factors import reconstruct
 from .._tensor._range import double, squares
 
+# A relative error of this many roundings is an exact fit, and its residual has no direction.
+EXACT_ROUNDINGS = 16
+
 
 class Members(NamedTuple):
     """M positions in a batch (S, B). As a rule they are each tensor's best start."""
@@ -50,8 +53,8 @@ def misfit(data: Entries, factors: Sequence[Tensor]) -> Tensor:
 class RelativeError(torch.autograd.Function):
     """Hands on the errors (S, B), as functions of the two fields of `Entries` and of the factors.
 
-    No model is expanded to a dense tensor until its error is differentiated. An error of exactly 0
-    is a minimum, and gets the gradient 0.
+    No model is expanded to a dense tensor until its error is differentiated. The error of an exact
+    fit is at its minimum, and gets the gradient 0.
     """
 
     @staticmethod
@@ -69,10 +72,11 @@ class RelativeError(torch.autograd.Function):
         data = members.data(Entries(values, observed))
         parts = [data.values, *map(members.of, factors)]
         x, *wide = (part.to(double(part.dtype)).requires_grad_() for part in parts)
+        exact = EXACT_ROUNDINGS * torch.finfo(values.dtype).eps
         with torch.enable_grad():
             norm = squares(x)
             ratio = misfit(Entries(x, data.observed), wide) / norm.where(norm > 0, 1)
-            error = ratio.where(ratio > 0, 1).sqrt()
+            error = ratio.where(ratio > exact**2, 1).sqrt()
         of_values, *of_factors = torch.autograd.grad(
             error, [x, *wide], members.of(incoming).double(), create_graph=create_graph
         )
