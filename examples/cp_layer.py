@@ -37,6 +37,7 @@ class Strengths(nn.Module):
             corrected,
             RANK,
             batch_dims=1,
+            n_starts=2,
             constraints=prox.NonNegative(),
             seed=0,
             tol=0,  # the same 20 steps for every sample, converged or not

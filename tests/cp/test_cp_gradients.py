@@ -115,6 +115,15 @@ def test_non_negative_factors_with_active_constraints(way, modes, masked):
     assert_matches_differences(lambda x: probe(fitted(x, **options)), x, way=way)
 
 
+def test_a_component_that_dies_and_is_revived_in_one_member():
+    x, factors = planted(batch=(2,), non_negative=True)
+    factors[0][1, :, 0] = factors[1][1, :, 0] = 0
+    way = {"init": factors, "constraints": prox.NonNegative(), "tol": 0, "max_iter": 18}
+    history = fitted(x, batch_dims=1, **way).history[1]
+    assert history[-1] < 0.7 * history[12]
+    assert_matches_differences(lambda x: probe(fitted(x, batch_dims=1, **way)), x, way=way)
+
+
 @pytest.mark.parametrize("method", ["als", "adaptive", "misum"])
 def test_the_papers_methods_unroll(method):
     way = {"method": method, **UNROLLED}

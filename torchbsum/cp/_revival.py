@@ -116,7 +116,7 @@ class ColumnBound(FactorBound):
         downhill = shaped(torch.baddbmm(rhs, gram, self.old, alpha=-1).mT, *self.y.shape)
         curvature = self.curvature.reshape(*members, -1, self.y.shape[-1]).amax(-2, keepdim=True)
         curvature = (curvature * self.column).sum(-1, keepdim=True)
-        step = curvature.reciprocal().nan_to_num(0, 0, 0)
+        step = curvature.where(curvature > 0, torch.inf).reciprocal().nan_to_num(0, 0, 0)
         (x,) = self.update.prox((self.y + step * downhill * self.column,), step.view(members) / 2)
         return (x.where(self.column, self.y),)
 

@@ -68,9 +68,11 @@ def _turned(problem: LeastSquares, factors: Sequence[Tensor], overlaps: Tensor) 
 def balanced(factors: Sequence[Tensor], modes: Sequence[int]) -> list[Tensor]:
     """The same model, with each component's columns equally long in these modes."""
     norms = {mode: torch.linalg.vector_norm(factors[mode], dim=-2, keepdim=True) for mode in modes}
+    alive = math.prod(norm > 0 for norm in norms.values()) > 0
+    norms = {mode: norm.where(alive, 1) for mode, norm in norms.items()}
     mean = math.prod(norm ** (1 / len(modes)) for norm in norms.values())
     return [
-        factor * (mean / norms[mode]).where(mean > 0, 1) if mode in modes else factor
+        factor * (mean / norms[mode]) if mode in modes else factor
         for mode, factor in enumerate(factors)
     ]
 

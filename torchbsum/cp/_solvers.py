@@ -48,11 +48,11 @@ def coordinate_descent(
     system: Equations, old: Tensor, prox: Any, sweeps: int, tol: float = 0.0
 ) -> Tensor:
     """HALS: minimise exactly over one column at a time, for a g that acts entry by entry."""
+    if system.rhs.requires_grad and not tol:
+        return _recorded_descent(system, old, prox, sweeps)
     diagonal = curvature(system.gram)
     coupling = system.gram / -diagonal
     coupling.diagonal(dim1=1, dim2=2).zero_()
-    if torch.is_grad_enabled() and not tol:
-        return _recorded_descent(system.rhs / diagonal, coupling, old, prox, 0.5 / diagonal, sweeps)
     x = old.clone(memory_format=torch.contiguous_format)
     parts = (x, system.rhs / diagonal, coupling)
     columns = list(
@@ -67,10 +67,20 @@ def coordinate_descent(
     return x
 
 
-def _recorded_descent(
-    targets: Tensor, coupling: Tensor, x: Tensor, prox: Any, steps: Tensor, sweeps: int
-) -> Tensor:
-    """The same sweeps without writing in place, so that autograd can follow them."""
+def _recorded_descent(system: Equations, x: Tensor, prox: Any, sweeps: int) -> Tensor:
+    """The same sweeps without writing in place, so that autograd can follow them.
+
+    A column of a dead component has only the damping's floor for curvature, and stays where it is.
+    Dividing by that floor would make its gradient overflow.
+    """
+    diagonal = curvature(system.gram)
+    info = torch.finfo(diagonal.dtype)
+    alive = diagonal > 2 * info.tiny / info.eps
+    diagonal = diagonal.where(alive, 1)
+    targets = (system.rhs / diagonal).where(alive, x)
+    off_diagonal = ~torch.eye(x.shape[1], dtype=torch.bool, device=x.device)
+    coupling = (system.gram / -diagonal).where(alive & off_diagonal, 0)
+    steps = 0.5 / diagonal
     for r in [*range(x.shape[1])] * sweeps:
         column = torch.baddbmm(targets[:, r, None], coupling[:, r, None], x)
         x = x.select_scatter(prox.prox(column, steps[:, r, 0], 1)[:, 0], 1, r)
