@@ -318,6 +318,7 @@ def misuse(mesh, case):
         "mask's cut": lambda: cp.decompose(x, 3, mask=spread(mesh, OBSERVED, (0, 3))),
         "copies": lambda: fit_on(mesh, X, REPLICATED, on_rank_1={"x": 2 * X}),
         "checkpoint": lambda: fit_on(mesh, X, REPLICATED, checkpoint="unused.pt"),
+        "differentiable": lambda: cp.decompose(x, 3, differentiable=True),
         "model": lambda: cp.Model(x, 3),
         "scan": lambda: cp.scan_ranks(x, [1, 2]),
     }
@@ -335,6 +336,7 @@ def misuse(mesh, case):
         ("mask's cut", "shard both alike"),
         ("copies", "differs between ranks"),
         ("checkpoint", "checkpoint= needs x to be sharded"),
+        ("differentiable", "does not support a DTensor x"),
         ("model", "only cp.decompose takes"),
         ("scan", "only cp.decompose takes"),
     ],

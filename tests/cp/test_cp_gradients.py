@@ -118,9 +118,9 @@ def test_non_negative_factors_with_active_constraints(way, modes, masked):
 def test_a_component_that_dies_and_is_revived_in_one_member():
     x, factors = planted(batch=(2,), non_negative=True)
     factors[0][1, :, 0] = factors[1][1, :, 0] = 0
-    way = {"init": factors, "constraints": prox.NonNegative(), "tol": 0, "max_iter": 18}
+    way = {"init": factors, "constraints": prox.NonNegative(), "tol": 0, "max_iter": 16}
     history = fitted(x, batch_dims=1, **way).history[1]
-    assert history[-1] < 0.7 * history[12]
+    assert history[-1] < 0.9 * history[-2]
     assert_matches_differences(lambda x: probe(fitted(x, batch_dims=1, **way)), x, way=way)
 
 
