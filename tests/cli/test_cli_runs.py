@@ -1,6 +1,7 @@
 """Whole runs of `torchbsum cp`: options, outputs and failures."""
 
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -109,6 +110,24 @@ def test_a_checkpoint_resumes(ranks, monkeypatch):
     monkeypatch.setattr(Bar, "after_step", lambda bar, state: steps.append(state.step))
     assert run(f"{options} --max-iter 5") == 0
     assert steps == [4, 5]
+
+
+@pytest.mark.parametrize(("ranks", "name"), [("2", "fit.pt"), ("1:2", "scan")])
+def test_the_same_command_resumes_a_checkpoint_of_the_release(ranks, name, monkeypatch):
+    """They hold two steps of this command, whose default `--tol` was another."""
+    shutil.copytree(STORED / "checkpoints", "stored")
+    steps = []
+    monkeypatch.setattr(Bar, "after_step", lambda bar, state: steps.append(state.step))
+    options = f"stored/x.npy --rank {ranks} --starts 2 --seed 0 --checkpoint stored/{name}"
+    assert run(f"{options} --max-iter 3") == run(f"{options} --max-iter 4") == 0
+    assert steps == [3, 4]
+
+
+def test_keep_drops_starts_and_the_summary_counts_them(capsys):
+    np.save("x.npy", 3 + low_rank((9, 8, 7), 2, noise=0.3))
+    assert run("x.npy --rank 3 --starts 8 --keep 1 --seed 0") == 0
+    starts = cp.decompose(np.load("x.npy"), 3, n_starts=8, keep=1, seed=0).starts
+    assert f", {(starts.status == 'dropped').sum()} were dropped" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(

@@ -91,6 +91,16 @@ def test_every_method(method, cut, ranks):
     assert float(fit.error) == pytest.approx(true_error(X, fit))
 
 
+@pytest.mark.parametrize("cut", [(0, 30), (2, 0), REPLICATED])
+def test_a_large_tensor_is_fitted_in_a_subspace(cut, ranks):
+    x = torch.tensor(low_rank((70, 64, 60), 3, seed=9, noise=0.1))
+    fit = assert_as_one_process(ranks, x, cut, n_starts=2, max_iter=5, tol=0)
+    assert float(fit.history[-1]) == pytest.approx(true_error(x, fit))
+    fits = ranks.results(fit_on, x, cut, seed=0, n_starts=4, keep=1)
+    assert_identical(*fits)
+    assert float(fits[0].error) == pytest.approx(float(cp.decompose(x, 3, seed=0).error))
+
+
 @pytest.mark.parametrize("cut", [*CUTS, REPLICATED])
 @pytest.mark.parametrize(
     "options",

@@ -12,11 +12,14 @@ from torch import Tensor
 from ..core._batch import real_product
 from ._factors import Factors, balanced_cut, halves
 from ._interface import Complete, Equations, UnmarkedHoles, Workload
+from ._projected import contracted
 from ._range import dtype_for, is_in_range, squares
 from ._slabs import COPIES_PER_READ, Box, Slabs, copy_bytes
 from ._tree import Tree, plan_for
 
 FEW_ENTRIES = 2**16  # subtracting this many takes less time than the calls of an expansion
+
+PROJECTIONS_SHARE = 4  # they get the limit over this; a sweep's own work takes up to half
 
 
 class Dense(Complete):
@@ -86,6 +89,23 @@ class Dense(Complete):
             x = self.values.read(box).movedim(axis, 1).flatten(2)
             total[box[0]].baddbmm_(x, x.mH if basis is None else x.mH @ basis[box[0]])
         return total
+
+    def room_to_project(self) -> int:
+        return 0 if self.stored.has_holes else self.limit // PROJECTIONS_SHARE
+
+    def project(self, bases: Sequence[Tensor | None]) -> Tensor:
+        some = next(basis for basis in bases if basis is not None)
+        by_axis = [bases[mode] for mode in self.modes]
+        lengths = [self.shape[k] if (b := bases[k]) is None else b.shape[-1] for k in self.modes]
+        cores = some.new_zeros(len(some), *lengths)
+        for box in self.values.scan(self.limit):
+            x = self.values.read(box)[0].to(some.dtype)
+            cuts = list(zip(by_axis, box[1:], strict=True))
+            kept = tuple(rows if basis is None else slice(None) for basis, rows in cuts)
+            for start, core in enumerate(cores):
+                parts = [None if basis is None else basis[start, rows] for basis, rows in cuts]
+                core[kept].add_(contracted(x, parts))
+        return cores.permute(0, *map(self.axis, range(len(self.shape))))
 
     def observed(self, box: Box) -> Tensor | None:
         """1 for each entry of a slab that is observed. None if all are."""

@@ -72,6 +72,8 @@ class Data(ABC):
     """(B,), in float64, over the observed entries. Known once surveyed."""
     observed_share: Tensor | None = None
     """(B,), in float64. None if no entry is missing."""
+    by_start = False
+    """Whether each start sees other data, so that none can be evaluated alone."""
 
     @abstractmethod
     def survey(self, limit: int) -> None:
@@ -114,6 +116,18 @@ class Data(ABC):
     def agreed(self, wave: Workload) -> Workload:
         """The members to run at once, where other processes have a say."""
         return wave
+
+    def common(self, x: Tensor) -> Tensor:
+        """The same in all processes, where each has computed x with its own rounding."""
+        return x
+
+    def room_to_project(self) -> int:
+        """The bytes that projections may hold. 0 if this layout has no `project`."""
+        return 0
+
+    def project(self, bases: Sequence[Tensor | None]) -> Tensor:
+        """(S, K, …): one tensor ×ₙ Uₙᴴ in the dtype of the bases (S, I, K). None keeps a mode."""
+        raise NotImplementedError
 
     def depends_on_own_factor(self) -> bool:
         """Whether a mode's equations are only a bound, which changes when that factor moves."""

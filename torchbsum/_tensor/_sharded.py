@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..core._run._team import Team
-from ._dense import Dense
+from ._dense import PROJECTIONS_SHARE, Dense
 from ._factors import Factors
 from ._interface import Data, Equations, Workload
 from ._masked import Masked
@@ -115,6 +115,19 @@ class Sharded(Data):
             image = self._placed(x.mH, 2) if basis is None else x.mH @ self._rows(basis[box[0]])
             total[box[0]].baddbmm_(x, self.team.sum(image))
         return self.team.sum(self._placed(total, 1))
+
+    def common(self, x: Tensor) -> Tensor:
+        return self.team.first([x])[0]
+
+    def room_to_project(self) -> int:
+        return 0 if self.shard.stored.has_holes else self.common_limit // PROJECTIONS_SHARE
+
+    def project(self, bases: Sequence[Tensor | None]) -> Tensor:
+        own = list(bases)
+        if (basis := bases[self.mode]) is None:
+            return self.team.sum(self._placed(self.shard.project(own), 1 + self.mode))
+        own[self.mode] = self._rows(basis)
+        return self.team.sum(self.shard.project(own))
 
     def checksum(self) -> int:
         return zlib.crc32(str(self.team.gather(self.shard.checksum())).encode())

@@ -3,12 +3,16 @@
 import os
 import time
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 import torch
 
 from .. import cp, prox
+from .._boundary._labels import label
+from ..core._run._checkpoint import REMEDY
 from ..cp._fit import Fit
+from ..cp._job import CHECKPOINT
 from ..cp._scan._job import was_interrupted
 from ..cp._scan._result import Scan
 from . import _outputs
@@ -18,11 +22,15 @@ from ._read import read
 NEAR_BEST = 1e-3  # starts whose error is within this share of the best are counted
 MOST_WEIGHTS = 10
 PASSED_ON = ("method", "max_iter", "tol", "seed", "device", "memory_limit", "checkpoint", "holdout")
+# What the command passed as `tol`, to a fit and to a scan, in the release that knew no `ridge`.
+FORMER_TOL = (1e-4, 1e-6)
 
 
 def run(options: Namespace) -> bool:
     """Returns False if Ctrl-C cut the fit short."""
     paths = _outputs.check(options)
+    if options.tol is None and options.checkpoint is not None:
+        options.tol = _former_tol(Path(options.checkpoint), not isinstance(options.rank, int))
     if options.example is None:
         x = read(options.file, options.key)
         mask = None
@@ -52,6 +60,7 @@ def run(options: Namespace) -> bool:
 def _fit(x: Any, mask: Any, options: Namespace) -> Fit | Scan:
     arguments: dict[str, Any] = {name: getattr(options, name) for name in PASSED_ON} | {
         "n_starts": options.starts,
+        "keep": options.keep,
         "mask": mask,
         "constraints": prox.NonNegative() if options.non_negative else None,
         "progress": False if options.quiet else None,
@@ -65,6 +74,16 @@ def _fit(x: Any, mask: Any, options: Namespace) -> Fit | Scan:
         raise MemoryError("the device ran out of memory; give a lower memory_limit") from None
 
 
+def _former_tol(checkpoint: Path, scan: bool) -> float | None:
+    """So that the same command resumes what it began under another default."""
+    file = min(checkpoint.glob("fit-*.pt"), default=None) if scan else checkpoint
+    if file is None or not file.is_file():
+        return None
+    call = CHECKPOINT.read("checkpoint", file, REMEDY)["call"]
+    tol = FORMER_TOL[scan]
+    return tol if "ridge" not in call and call.get("tol") == label(tol) else None
+
+
 def _describe(x: Any) -> str:
     shape = " x ".join(map(str, x.shape))
     if hasattr(x, "nnz"):
@@ -72,12 +91,14 @@ def _describe(x: Any) -> str:
     return f"{shape}, {str(x.dtype).removeprefix('torch.')}"
 
 
-def _summary(fit: Fit, tol: float) -> str:
+def _summary(fit: Fit, tol: float | None) -> str:
     assert fit.starts is not None
     errors = fit.starts.error
     error = float(fit.error)
     weights = [f"{weight:.4g}" for weight in fit.weights.tolist()]
-    endings = {"converged": f"converged to --tol {tol:g}", "max_iter": "stopped by --max-iter"}
+    endings = {"max_iter": "stopped by --max-iter"}
+    if tol is not None:
+        endings["converged"] = f"converged to --tol {tol:g}"
     lines = {
         "rank": str(len(weights)),
         "error": f"{error:.6g} (explains {1 - error**2:.2%} of the sum of squares)",
@@ -86,8 +107,12 @@ def _summary(fit: Fit, tol: float) -> str:
     }
     if len(errors) > 1:
         alike = int((errors <= error * (1 + NEAR_BEST)).sum())
+        dropped = int((fit.starts.status == "dropped").sum())
+        tally = f"{int(fit.starts.converged.sum())} converged" + f", {dropped} were dropped" * (
+            dropped > 0
+        )
         lines["starts"] = (
-            f"{len(errors)}, of which {int(fit.starts.converged.sum())} converged and {alike} "
+            f"{len(errors)}, of which {tally} and {alike} "
             f"came within {NEAR_BEST:.1%} of the best; worst {float(errors.max()):.6g}"
         )
     return "\n".join(f"  {name:8} {text}" for name, text in lines.items())

@@ -5,17 +5,13 @@ import re
 from collections.abc import Sequence
 
 EXAMPLES = ("indian-pines", "covid19", "kinetic", "il2")
-# Looser than the library's: the last digits of a fit can take ten times as long as the first. A
-# scan goes further, since starts that stop early disagree for that reason alone.
-FIT_TOL = 1e-4
-SCAN_TOL = 1e-6
 USAGE = """examples:
   torchbsum cp --example indian-pines --rank 10 --starts 32 --output fit.npz --plot fit.png
   torchbsum cp data.mat --key X --rank 1:10 --non-negative --plot scan.png"""
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
-    """Options other than `tol` are None unless given, and get the library's defaults."""
+    """Options are None unless given, and get the library's defaults."""
     parser = argparse.ArgumentParser(
         prog="torchbsum",
         description="Block successive upper-bound minimisation for PyTorch.",
@@ -42,8 +38,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         cp.error("--key picks an array from a FILE, and an example has only one")
     if options.holdout is not None and isinstance(options.rank, int):
         cp.error(f"--holdout compares ranks; give several, as in --rank 1:{options.rank}")
-    if options.tol is None:
-        options.tol = FIT_TOL if isinstance(options.rank, int) else SCAN_TOL
+    if options.keep is not None and not isinstance(options.rank, int):
+        cp.error("--keep is for one rank; a scan compares all its starts, so leave it out")
     return options
 
 
@@ -56,13 +52,14 @@ def _add_cp_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     add("--rank", type=_ranks, required=True, help="10, or ranks to scan: 1:10, 5:30:5 or 2,4,8")
     add("--starts", type=_count, metavar="N", help="starts per rank (default 1, or 10 in a scan)")
+    add("--keep", type=_count, metavar="N", help="drop the starts that cannot catch the best N")
     add("--non-negative", action="store_true", help="keep every factor non-negative")
     add("--holdout", type=float, metavar="SHARE", help="score a scan on this share of the entries")
 
     add = parser.add_argument_group("run").add_argument
     add("--method", help="accelerated (default), als, proximal, adaptive, mbi or misum")
     add("--max-iter", type=int, metavar="N", help="the most steps of a start (default 1000)")
-    add("--tol", type=float, help="stop at this relative gain per step (1e-4, or 1e-6 in a scan)")
+    add("--tol", type=float, help="stop at this relative gain per step, and no sooner")
     add("--seed", type=int, metavar="N", help="make the result repeatable")
     add("--device", help="cpu (default), cuda, cuda:1, ...")
     add("--memory-limit", metavar="SIZE", help="a bound on the extra memory, such as 2GB")

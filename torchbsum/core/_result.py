@@ -8,8 +8,19 @@ import numpy as np
 from torch import Tensor
 
 # Stored files hold a status as its position here.
-STATUS = ("running", "converged", "max_iter", "non_finite", "interrupted", "stopped", "stalled")
-RUNNING, CONVERGED, MAX_ITER, NON_FINITE, INTERRUPTED, STOPPED, STALLED = range(len(STATUS))
+STATUS = (
+    "running",
+    "converged",
+    "max_iter",
+    "non_finite",
+    "interrupted",
+    "stopped",
+    "stalled",
+    "dropped",
+)
+RUNNING, CONVERGED, MAX_ITER, NON_FINITE, INTERRUPTED, STOPPED, STALLED, DROPPED = range(
+    len(STATUS)
+)
 
 
 @dataclass(frozen=True)
@@ -51,8 +62,8 @@ class Outcome:
         """Why the run ended: a string, or for a batch a NumPy array of them.
 
         One of "converged", "max_iter", "non_finite" (the last finite point is kept),
-        "interrupted" (by Ctrl-C), "stopped" (by the callback) and, from `minimize`, "stalled" (the
-        steps gain nothing, but the point is not stationary).
+        "interrupted" (by Ctrl-C), "stopped" (by the callback), "dropped" (by `keep`) and, from
+        `minimize`, "stalled" (the steps gain nothing, but the point is not stationary).
         """
         names = np.array(STATUS)[self._codes.cpu().numpy()]
         return names if names.ndim else str(names)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._tensor._interface import Data
 from .._tensor._range import double
+from ..core._result import DROPPED
 from ..core._run._best import fields_of_best
 from ..core._run._loop import Finished
 from ._fit import Fit
@@ -28,7 +29,7 @@ def collect(problem: LeastSquares, end: Finished) -> tuple[Fit, Tensor]:
     # In double precision, from the numbers that are returned: so it is true under TF32 as well.
     wide = [factor.to(double(dtype)) for factor in factors]
     wide[0] = wide[0] * weights.unsqueeze(-2)
-    residual = data.residual(wide)
+    residual = _residual(problem, wide, end)
     error = (residual / torch.where(data.squared_norm > 0, data.squared_norm, 1)).sqrt()
     objective = residual + sum(p.value(raw[k], 2) for k, p in problem.modes.proxes.items())
 
@@ -56,6 +57,17 @@ def best_of(starts: Fit, objective: Tensor) -> Fit:
     best = fields_of_best(starts, objective)
     best["history"] = best["history"][..., : int(best["n_iter"].max())]
     return Fit(**best, starts=starts)
+
+
+def _residual(problem: LeastSquares, factors: Sequence[Tensor], end: Finished) -> Tensor:
+    """(S, B). Starts that were dropped are not worth a pass, so they keep their last figure."""
+    data = problem.data
+    dropped = (end.status == DROPPED).view(len(end.status), -1).all(1)
+    if not dropped.any():
+        return data.residual(factors)
+    residual = end.history[..., -1].view(len(dropped), -1).double().square() * data.squared_norm
+    residual[~dropped] = data.residual([factor[~dropped] for factor in factors])
+    return residual
 
 
 def _ridged(problem: LeastSquares, tensors: Sequence[Tensor]) -> list[Tensor]:

@@ -38,6 +38,7 @@ def decompose(
     lambda0: float | None = None,
     lambda1: float | None = None,
     ridge: float | None = None,
+    keep: int | None = None,
 ) -> Fit:
     """Write `x` as a sum of `rank` outer products, by minimising ‖x − x̂‖² plus any penalties.
 
@@ -68,6 +69,7 @@ def decompose(
             every start) and `running`. Return True to stop.
         ridge: How firmly the default method holds back components that grow and cancel, and a
             model that grows where nothing is observed. By default 0.003; 0 is pure least squares.
+        keep: Drop the starts that cannot catch up with this many others. By default all finish.
 
     Returns:
         The best start, with all of them in its `starts`. Ctrl-C returns the best so far.

@@ -3,18 +3,20 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from .._boundary import _arguments
 from .._boundary._stored import Format
 from .._tensor._interface import Data
 from ..core._run._checkpoint import Checkpoint
 from ..core._run._loop import Observer
 from ..core._run._progress import Bar, Callback
+from ..core._run._race import Race
 from ..core._run._stopping import Stopping
 from ._collect import best_of, collect
 from ._fit import Fit
 from ._problem import LeastSquares
 from ._run import by_waves
 from ._scaling import scaled_to_data
-from ._setup import for_precision, set_up
+from ._setup import for_precision, set_up, without_crawl
 from ._solve import solve
 from ._trouble import warn_of_trouble
 
@@ -31,6 +33,7 @@ RECORDED: dict[str, Any] = {
     "lambda0": None,
     "lambda1": None,
     "ridge": None,
+    "keep": None,
 }
 DEFAULTS = RECORDED | {"n_starts": 1, "batch_dims": 0, "constraints": None, "fixed_modes": ()}
 
@@ -48,10 +51,12 @@ class Job:
 
     def __init__(self, data: Data, options: Mapping[str, Any], seed: Any) -> None:
         stopping = Stopping.checked(options["max_iter"], options["tol"], options["target_error"])
-        self.stopping = for_precision(stopping, options["tol"], data)
+        stopping = for_precision(stopping, options["tol"], data)
         self.reporters = [Bar(options["progress"], "error"), Callback(options["callback"])]
         self.checkpoint = None
         init = options["init"]
+        self.random = isinstance(init, str) and init == "random"
+        keep = None if options["keep"] is None else _arguments.integer("keep", options["keep"], 1)
         if options["checkpoint"] is not None:
             self.checkpoint = Checkpoint(options["checkpoint"], CHECKPOINT)
             if self.checkpoint.saved and isinstance(init, str) and init == "svd":
@@ -71,6 +76,9 @@ class Job:
             lambda1=options["lambda1"],
             ridge=options["ridge"],
         )
+        problem = self.problem
+        self.stopping = without_crawl(stopping, options["tol"], problem.preset, problem.modes)
+        self.race = [Race(keep)] if keep and keep < problem.starts else []
         if self.problem.preset.relative and chosen and stopping.max_iter:
             factors = by_waves(scaled_to_data, self.problem, factors, factors, range(chosen))
         self.factors = factors
@@ -80,7 +88,11 @@ class Job:
             describe_call(self.checkpoint, self.problem, {name: options[name] for name in RECORDED})
 
     def fit(self, reporters: Sequence[Observer], lockstep: Sequence[Observer] = ()) -> Fit:
-        observers = [*([] if self.checkpoint is None else [self.checkpoint]), *reporters]
+        observers = [
+            *self.race,
+            *([] if self.checkpoint is None else [self.checkpoint]),
+            *reporters,
+        ]
         end = solve(
             self.problem,
             self.factors,
@@ -88,6 +100,7 @@ class Job:
             observers,
             drawn=self.drawn,
             lockstep=lockstep,
+            random=self.random,
         )
         fit = best_of(*collect(self.problem, end))
         warn_of_trouble(self.problem, fit)

@@ -139,7 +139,7 @@ class LeastSquares(Problem):
         return LeastSquares(data, self.modes, preset or self.preset, self.budget, self.starts)
 
     def with_exact_loss(self, members: np.ndarray) -> Self:
-        starts = np.flatnonzero(members.reshape(len(members), -1).any(1))
+        starts = np.flatnonzero(members.reshape(len(members), -1).any(1) | self.data.by_start)
         problem = copy.copy(self)
         positions, mask = (torch.from_numpy(x).to(self.data.device) for x in (starts, members))
         problem.exact = Exact(positions, mask, bool(members.all()))

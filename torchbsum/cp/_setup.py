@@ -10,12 +10,13 @@ from .._boundary import _arguments
 from .._tensor._interface import Data
 from .._tensor._memory import budget, parse_limit, survey
 from ..core._run._stopping import Stopping
-from ._methods import preset_named
-from ._modes import parse_modes
+from ._methods import Preset, preset_named
+from ._modes import Modes, parse_modes
 from ._problem import LeastSquares
 from ._starts import draw_starts, parse_init
 
 SINGLE_TOL = 1e-6  # about ten times what float32 can resolve
+NEGLIGIBLE_GAIN = 1e-4  # a share of the error, for which the default method does not crawl on
 
 
 class Setup(NamedTuple):
@@ -60,3 +61,10 @@ def for_precision(stopping: Stopping, tol: Any, data: Data) -> Stopping:
     """The default tolerance follows the precision of the input."""
     single = data.given_dtype.to_real() == torch.float32
     return replace(stopping, tol=SINGLE_TOL) if tol is None and single else stopping
+
+
+def without_crawl(stopping: Stopping, tol: Any, preset: Preset, modes: Modes) -> Stopping:
+    """By default, if the error is all that is minimised and no target is set for it."""
+    if tol is None and preset.relative and not modes.penalised and stopping.target is None:
+        return replace(stopping, negligible=NEGLIGIBLE_GAIN)
+    return stopping

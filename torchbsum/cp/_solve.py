@@ -7,6 +7,7 @@ from torch import Tensor
 from ..core._protocol import Block
 from ..core._run._loop import Finished, Interrupted, Observer
 from ..core._run._stopping import Stopping
+from . import _subspace
 from ._problem import LeastSquares
 from ._revival import Revival
 from ._run import blocks_of, run_blocks
@@ -23,6 +24,7 @@ def solve(
     lockstep: Sequence[Observer] = (),
     blocks: Sequence[Block] | None = None,
     ranks: Tensor | None = None,
+    random: bool = False,
 ) -> Finished:
     """The paper's methods take their steps and no more. The default looks after its starts.
 
@@ -30,6 +32,7 @@ def solve(
         drawn: The starts that are ours to improve, before the first step.
         lockstep: The observers that every run needs, if other processes take part in it.
         ranks: (S,): how many of each start's components count, if the others are padding.
+        random: Whether all the starts are random.
     """
     care: list[Observer] = []
     if problem.preset.relative and stopping.max_iter:
@@ -38,6 +41,8 @@ def solve(
             values = [*warmed_up(problem, values[:order], drawn, lockstep), *values[order:]]
         except KeyboardInterrupt:
             care.append(Interrupted())
+        if len(values) == order and _subspace.pays(problem):
+            care.append(_subspace.Subspace(sketch=random))
         if len(problem.modes.free) > 1:
             care.append(Revival(lockstep, ranks))
     blocks = blocks or blocks_of(problem)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._result import CONVERGED, NON_FINITE, RUNNING
-from ._stopping import Past, Reading, Stopping
+from ._outlook import Outlook
+from ._stopping import BRISK_STEPS, Past, Reading, Stopping
 
 # Under extrapolation a step may be undone, or overshoot to the same height, far from a minimum.
 EXTRAPOLATED_PATIENCE = 3
@@ -66,6 +67,8 @@ class Ledger:
         past = Past(self.objective[ids], self.figure[ids], self.history[0][ids], step - 1)
         nobody = ~finite
         stalled = stopping.stalled(past, now) if stopping.tol and stopping.lr else nobody
+        if stopping.negligible and step > BRISK_STEPS:
+            stalled |= stopping.crawls(Outlook.of(self.history, ids, step, now.figure), now)
         reached = nobody if stopping.target is None else stopping.reached(now)
         coarse = nobody if now.rounding is None else _too_coarse(now, stopping.tol)
         if not np.count_nonzero(stalled | reached | coarse):

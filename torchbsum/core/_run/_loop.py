@@ -33,6 +33,9 @@ class Observer:
     def begin(self, run: "Run") -> None:
         """Before the first wave."""
 
+    def take_up(self, run: "Run") -> None:
+        """A wave stands at its start, which is not evaluated yet, or where a checkpoint left it."""
+
     def before_step(self, run: "Run") -> None:
         pass
 
@@ -194,6 +197,12 @@ class Run:
         if problem is not None:
             self.problem = self._selected = problem
 
+    def swap(self, problem: Problem) -> None:
+        """Until the wave changes, go on with another problem whose loss here is the same."""
+        self.wave = self.wave._replace(at=self.at.bare())
+        self._selected = problem
+        self._freeze()
+
     def reopen(self, ids: np.ndarray, values: Sequence[Tensor]) -> None:
         """These members of the wave go on from better values, as if their step had led there."""
         members = np.isin(self.ids, ids)
@@ -248,9 +257,11 @@ class Run:
         self._freeze()
         if wave.at is None:
             start = Iterate([take(value, wave.members) for value in self.stored])
-            start = self.method.feasible(start, self.problem.batch_dims)
-            self.wave = wave._replace(at=start)
-            reading, _ = self._read(start, self.method.objective(self.problem, start))
+            self.wave = wave._replace(at=self.method.feasible(start, self.problem.batch_dims))
+        for observer in self.observers:
+            observer.take_up(self)
+        if wave.at is None:
+            reading, _ = self._read(self.at, self.method.objective(self.problem, self.at))
             self.wave, reading = self._reviewed(self.wave, reading)
             self.ledger.begin(self.ids, reading)
 

@@ -6,8 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._boundary import _arguments
+from ._outlook import Outlook
 
 DEFAULT_TOL = 1e-8
+# A descent is brisk, and left to meet `tol`, for this many steps,
+BRISK_STEPS = 40
+# and while each window of steps gains less than this share of what the one before it did.
+BRISK_RATE = 0.05
 
 
 class Reading(NamedTuple):
@@ -42,6 +47,8 @@ class Stopping:
     Attributes:
         monotone: Whether only rounding can raise the objective.
         lr: The least share of a full step that a block takes. Progress is judged per full step.
+        negligible: A step also stalls where all that is left to gain seems to be below this share
+            of the figure, and is slow to come.
     """
 
     max_iter: int
@@ -49,6 +56,7 @@ class Stopping:
     target: float | None = None
     monotone: bool = True
     lr: float = 1.0
+    negligible: float = 0.0
 
     @classmethod
     def checked(cls, max_iter: Any, tol: Any, target_error: Any = None) -> "Stopping":
@@ -70,6 +78,10 @@ class Stopping:
         scale = np.abs(past.first)
         floor = max(self.tol, 100 * now.eps) * np.where(decrease > 0, scale.clip(max=1), scale)
         return np.abs(decrease) <= max(self.tol, now.eps) * self.lr * np.maximum(size, floor)
+
+    def crawls(self, outlook: Outlook, now: Reading) -> np.ndarray:
+        slow = outlook.latest >= BRISK_RATE * outlook.earlier
+        return slow & (outlook.remaining() < self.negligible * now.figure)
 
     def reached(self, now: Reading) -> np.ndarray:
         """Whether the figure is at the target, even if rounding has flattered it."""

@@ -113,7 +113,15 @@ class ScanJob:
             drawn = drawn if checkpoint.saved is None else range(0)
 
         own_ranks = torch.tensor(ranks, device="cpu").repeat_interleave(self.init.starts)
-        end = solve(problem, padded(starts), stopping, observers, drawn=drawn, ranks=own_ranks)
+        end = solve(
+            problem,
+            padded(starts),
+            stopping,
+            observers,
+            drawn=drawn,
+            ranks=own_ranks,
+            random=not self.init.svd,
+        )
         fits, objective = collect(problem, end)
         best = {}
         for position, rank in enumerate(ranks):

@@ -15,7 +15,7 @@ from ..._boundary._precision import without_autocast
 from ..._boundary._warnings import warn
 from ...core._run._progress import Bar
 from ...core._run._stopping import Stopping
-from .._setup import for_precision
+from .._setup import for_precision, without_crawl
 from .._trouble import degeneracy, warn_of_gaps
 from ._diagnostics import agreement, core_consistency
 from ._holdout import holdout_error, training_mask
@@ -89,6 +89,7 @@ def scan_ranks(
         training = ScanJob(x, ranks, n_starts, init, folder, mask=kept, **options)
 
     stopping = for_precision(stopping, tol, whole.data)
+    stopping = without_crawl(stopping, tol, whole.preset, whole.modes)
     fits = whole.run(stopping, bar, "fit")
     unseen: dict[int, float] = {}
     if training is not None and not whole.interrupted:

@@ -1,0 +1,87 @@
+"""A tensor as it looks from within a subspace of each mode.
+
+With orthonormal bases Uₙ and the core G = X ×ₙ Uₙᴴ, a model whose factors lie in their spans has
+⟨X, X̂⟩ = ⟨G, Ĝ⟩. So its loss is the true one, and its normal equations are the true ones
+restricted to the spans, without a pass over X.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
+
+from ..core._batch import real_product
+from ._factors import Factors, khatri_rao
+from ._interface import Complete, Data, Equations, Workload
+
+
+class Projected(Complete):
+    """One tensor, with a subspace for each start or one for all.
+
+    Args:
+        bases: (S, I, K) or (1, I, K) for each mode, in double precision.
+        cores: (S, K, …) or (1, K, …), likewise.
+    """
+
+    trusted_share = math.inf  # what users are told is computed from the tensor itself
+
+    def __init__(self, whole: Data, bases: Sequence[Tensor], cores: Tensor) -> None:
+        self.whole = whole
+        self.shape = whole.shape
+        self.tensors = 1
+        self.given_dtype = whole.given_dtype
+        self.dtype = whole.dtype
+        self.device = whole.device
+        self.squared_norm = whole.squared_norm
+        self.by_start = len(cores) > 1
+        # Without its leading axis, a shared matrix takes all starts in one product.
+        self._wide_bases = [basis.squeeze(0) for basis in bases]
+        self._wide_core = cores.flatten(2).mT.squeeze(0)
+        self._bases = [basis.to(self.dtype) for basis in self._wide_bases]
+        self._unfoldings = [
+            cores.movedim(1 + mode, -1).flatten(1, -2).squeeze(0).to(self.dtype).contiguous()
+            for mode in range(len(bases))
+        ]
+
+    def prepare(self, work: Workload) -> None:
+        pass
+
+    def equations(self, factors: Factors, mode: int) -> Equations:
+        others = [
+            factors.at.remember(("coordinates", k), (k,), self._coordinates, factors, k)
+            for k in factors.others(mode)
+        ]
+        mttkrp = khatri_rao(others) @ self._unfoldings[mode] @ self._bases[mode].mT
+        return Equations(factors.gram_of_others(mode), mttkrp, self.squared_norm)
+
+    def _coordinates(self, factors: Factors, mode: int) -> Tensor:
+        """(S, R, K): AᴴU."""
+        return factors.columns(mode).view(-1, factors.rank, self.shape[mode]) @ self._bases[mode]
+
+    def _overlap(self, factors: Sequence[Tensor]) -> Tensor:
+        pairs = zip(factors, self._wide_bases, strict=True)
+        first, *others = [factor[:, 0].mH @ basis for factor, basis in pairs]
+        return real_product(first.conj(), khatri_rao(others) @ self._wide_core).sum((1, 2))[:, None]
+
+    def _without_cancellation(self, factors: Sequence[Tensor]) -> Tensor:
+        return self.whole.exact_residual(factors)
+
+    def _only_of_the_whole(self, *arguments: Any, **options: Any) -> NoReturn:
+        raise NotImplementedError("a projection serves steps alone; ask its `whole`")
+
+    survey = cost = unfolding_gram = checksum = _only_of_the_whole
+
+
+def contracted(x: Tensor, bases: Sequence[Tensor | None]) -> Tensor:
+    """x ×ₙ Uₙᴴ for the bases (I, K) that are given, in the order that shrinks x soonest."""
+    given = [(axis, basis) for axis, basis in enumerate(bases) if basis is not None]
+    for axis, basis in sorted(given, key=lambda pair: (pair[1].shape[1] / len(pair[1]), -pair[0])):
+        before, after = x.shape[:axis], x.shape[axis + 1 :]
+        if after:
+            x = basis.mH @ x.reshape(math.prod(before), len(basis), -1).squeeze(0)
+        else:
+            x = torch.matmul(x, basis.conj())
+        x = x.view(*before, -1, *after)
+    return x

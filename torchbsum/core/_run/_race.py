@@ -1,0 +1,45 @@
+"""Dropping the starts that cannot catch up."""
+
+import numpy as np
+
+from .._result import CONVERGED, DROPPED, MAX_ITER, RUNNING
+from ._loop import Observer, Run
+from ._outlook import LEAST_WINDOW, Outlook
+
+FIRST_STEP = 3 * LEAST_WINDOW
+# A start is granted this many times the gain that it is heading for, as it may leave a swamp,
+OPTIMISM = 2.0
+# but no more than this many windows at its present pace.
+HORIZON = 10
+TIE = 1e-4  # a start that could win by only this share is on its way to the same minimum
+
+
+class Race(Observer):
+    """For each problem of a batch (S, …), the best `keep` starts go on, and any that may beat them.
+
+    A history's figure has to be a multiple of the square root of the loss.
+    """
+
+    def __init__(self, keep: int) -> None:
+        self.keep = keep
+
+    def after_step(self, run: Run) -> None:
+        ledger = run.ledger
+        ids = run.ids[ledger.status[run.ids] == RUNNING]
+        if run.step < FIRST_STEP or not len(ids):
+            return
+        in_the_race = np.isin(ledger.status, (RUNNING, CONVERGED, MAX_ITER))
+        table = np.where(in_the_race, ledger.objective, np.inf).reshape(run.batch[0], -1)
+        order = table.argsort(0, kind="stable")
+        places = order.argsort(0).flatten()[ids]
+        to_beat = np.take_along_axis(table, order, 0)[self.keep - 1, ids % table.shape[1]]
+
+        figure = ledger.figure[ids]
+        outlook = Outlook.of(ledger.history, ids, run.step, figure)
+        # Under a penalty the figure may rise while the objective falls.
+        outlook = Outlook(np.abs(outlook.latest), np.abs(outlook.earlier))
+        gain = np.minimum(OPTIMISM * outlook.remaining(), HORIZON * outlook.latest)
+        share = np.divide(gain, figure, out=np.zeros_like(gain), where=figure > 0).clip(max=1)
+        at_best = ledger.objective[ids] * (1 - share) ** 2
+        if (hopeless := (places >= self.keep) & (at_best >= to_beat * (1 - TIE))).any():
+            run.end(DROPPED, ids[hopeless])

@@ -1,0 +1,148 @@
+"""Taking the default method's sweeps in a subspace that follows the fit.
+
+The slow part of CP is how the components mix within the span of the factors, and that needs no
+pass over the tensor. So the run goes on in rounds: new bases, one projection, and then ordinary
+sweeps on `Projected` data. Values, losses and the count of steps keep their meaning.
+"""
+
+import math
+from typing import cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._tensor._projected import Projected
+from ..core._iterate import Iterate
+from ..core._result import RUNNING
+from ..core._run._loop import Observer, Run
+from ..core._step._extrapolation import PREVIOUS
+from . import _bases
+from ._bound import ORTHOGONAL_SWEEPS
+from ._problem import LeastSquares
+
+# A pass with fewer multiplications than this takes no longer than the fixed cost of a step.
+LEAST_WORK = 2**21
+LEAST_COLUMNS = 8  # a narrower pass is bound by memory, and no quicker
+LEAST_SHRINKAGE = 3  # of the entries that a sweep reads
+ROUND = 40  # steps; new bases cost about as much as three full sweeps
+FIRST_ROUND = 100  # in the sketch, which all starts share
+FRESH = 6  # a start that stalls within this many steps of new bases has converged
+
+# The keys in memory, by which a checkpoint takes a round up again.
+BASIS = "subspace/basis/{}"
+BORN = "subspace/born"  # the step at which the round began; 0 for the sketch
+
+
+def pays(problem: LeastSquares) -> bool:
+    """Whether the problem allows it, and its shape, rank and memory limit make it worth while."""
+    data = problem.data
+    wave = problem.budget.wave
+    order = len(data.shape)
+    entries = math.prod(data.shape)
+    return (
+        len(problem.modes.unconstrained) == order > 2
+        and not data.batch
+        and entries * max(wave.rank * wave.starts, LEAST_COLUMNS) >= LEAST_WORK
+        and entries >= LEAST_SHRINKAGE * order * math.prod(_bases.widths(data.shape, wave.rank))
+        and _bases.bytes_for(data, wave.rank, wave.starts) <= data.room_to_project()
+    )
+
+
+class Subspace(Observer):
+    """Begins a round when all starts of the wave have stalled, or the last has grown old.
+
+    Args:
+        sketch: Whether the starts are random, and so lose nothing by moving into one subspace.
+            Otherwise they take their first sweeps on the tensor itself.
+    """
+
+    def __init__(self, sketch: bool) -> None:
+        self.sketch = sketch
+        self._shared: tuple[list[Tensor], Tensor] | None = None
+        self._cores: Tensor | None = None
+        self._ids = np.zeros(0, dtype=int)  # whose cores those are
+        self._born: int | None = None
+
+    def take_up(self, run: Run) -> None:
+        self._cores = self._born = None
+        if BORN in run.wave.memory:
+            self._born = int(run.wave.memory[BORN][0])
+        elif self.sketch and run.step == 0:
+            self._move_into_sketch(run)
+
+    def before_step(self, run: Run) -> None:
+        if self._is_due(run):
+            self._follow(run)
+        elif self._born is not None and not isinstance(_problem(run).data, Projected):
+            self._enter(run)  # some starts have left the wave, or a checkpoint has begun it
+
+    def reconsider(self, run: Run, ids: np.ndarray) -> None:
+        """In old bases, a stall says nothing of the tensor. Such a start waits for new ones."""
+        ledger = run.ledger
+        if self._born is None or (self._born > 0 and run.step - self._born <= FRESH):
+            return
+        if run.stopping.target is not None:
+            ids = ids[ledger.figure[ids] > run.stopping.target]
+        ledger.status[ids] = RUNNING
+        ledger.stalls[ids] = ledger.patience
+
+    def _is_due(self, run: Run) -> bool:
+        if self._born is None:
+            return run.step >= ORTHOGONAL_SWEEPS
+        ledger = run.ledger
+        running = run.ids[ledger.status[run.ids] == RUNNING]
+        is_old = run.step - self._born >= (ROUND if self._born else FIRST_ROUND)
+        return is_old or bool((ledger.stalls[running] >= ledger.patience).all())
+
+    def _move_into_sketch(self, run: Run) -> None:
+        data = _problem(run).data
+        if self._shared is None:
+            bases = _bases.sketched(data, run.at.values[0].shape[-1])
+            self._shared = bases, data.project(bases)
+        bases, core = self._shared
+        run.restart([_within(b, factor) for b, factor in zip(bases, run.at.values, strict=True)])
+        self._begin_round(run, [basis.expand(len(run.ids), -1, -1) for basis in bases], core)
+
+    def _follow(self, run: Run) -> None:
+        self._cores = None
+        problem = cast(LeastSquares, run.whole.select(run.wave.members))
+        run.swap(problem)
+        values = run.at.values
+        previous = [run.wave.memory[PREVIOUS.format(mode)] for mode in range(len(values))]
+        bases = _bases.following(problem, Iterate(values), previous)
+        run.ledger.stalls[run.ids] = run.ledger.stalls[run.ids].clip(max=0)
+        self._begin_round(run, bases, problem.data.project(bases))
+
+    def _begin_round(self, run: Run, bases: list[Tensor], cores: Tensor) -> None:
+        self._born = run.step
+        self._cores = cores
+        self._ids = run.ids
+        memory = {BASIS.format(mode): basis for mode, basis in enumerate(bases)}
+        memory[BORN] = torch.full((len(run.ids),), run.step, device=cores.device)
+        run.wave = run.wave._replace(memory=run.wave.memory | memory)
+        self._enter(run)
+
+    def _enter(self, run: Run) -> None:
+        problem = _problem(run)
+        bases = [run.wave.memory[BASIS.format(mode)] for mode in range(len(problem.data.shape))]
+        if self._born == 0:
+            bases = [basis[:1] for basis in bases]
+        if self._cores is None:
+            self._cores = problem.data.project(bases)
+        elif len(self._cores) > len(bases[0]):
+            left = torch.from_numpy(np.isin(self._ids, run.ids).nonzero()[0])
+            self._cores = self._cores[left.to(self._cores.device)]
+        self._ids = run.ids
+        run.swap(problem.changed(Projected(problem.data, bases, self._cores)))
+
+
+def _problem(run: Run) -> LeastSquares:
+    return cast(LeastSquares, run.problem)
+
+
+def _within(basis: Tensor, factor: Tensor) -> Tensor:
+    """Each column projected onto the span, at its own length."""
+    inside = basis @ (basis.mH @ factor.to(basis.dtype))
+    have, want = (torch.linalg.vector_norm(x, dim=-2, keepdim=True) for x in (inside, factor))
+    return (inside * (want / have).nan_to_num(0, 0, 0)).to(factor.dtype)
