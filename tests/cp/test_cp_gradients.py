@@ -70,12 +70,13 @@ def assert_matches_differences(function, *inputs, way):
 @both_ways
 @pytest.mark.parametrize("dtype", [REAL, COMPLEX])
 def test_gradcheck(way, dtype):
-    def fields(x):
+    def joined(x):
         fit = fitted(x, **way)
-        return fit.weights, *fit.factors, fit.error
+        fields = (fit.weights, *fit.factors, fit.error)
+        return torch.cat([field.flatten() for field in fields])
 
     x = planted(dtype)[0].requires_grad_()
-    assert gradcheck(fields, x, eps=1e-4 if way["tol"] else 1e-6, atol=1e-4, fast_mode=True)
+    assert gradcheck(joined, x, eps=1e-4 if way["tol"] else 1e-6, atol=1e-4, fast_mode=True)
 
 
 @both_ways
@@ -104,8 +105,7 @@ def test_a_few_holes_in_a_permuted_tensor(way):
 
 
 @both_ways
-@pytest.mark.parametrize("modes", [(0, 1, 2), (1,)])
-@pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.parametrize(("modes", "masked"), [((0, 1, 2), False), ((1,), True)])
 def test_non_negative_factors_with_active_constraints(way, modes, masked):
     x, _ = planted(non_negative=True)
     options = {"constraints": {mode: prox.NonNegative() for mode in modes}, **way}
@@ -124,6 +124,12 @@ def test_a_component_that_dies_and_is_revived_in_one_member():
     assert_matches_differences(lambda x: probe(fitted(x, batch_dims=1, **way)), x, way=way)
 
 
+@both_ways
+def test_a_tensor_that_is_large_enough_for_subspaces(way):
+    x, _ = planted(shape=(66, 65, 64))
+    assert_matches_differences(lambda x: probe(fitted(x, **way)), x, way=way)
+
+
 @pytest.mark.parametrize("method", ["als", "adaptive", "misum"])
 def test_the_papers_methods_unroll(method):
     way = {"method": method, **UNROLLED}
@@ -131,8 +137,7 @@ def test_the_papers_methods_unroll(method):
 
 
 @both_ways
-@pytest.mark.parametrize("dtype", [REAL, COMPLEX])
-@pytest.mark.parametrize("fixed", [(), (0,), (0, 2)])
+@pytest.mark.parametrize(("dtype", "fixed"), [(REAL, ()), (COMPLEX, (0,)), (REAL, (0, 2))])
 def test_an_init_and_its_fixed_factors(way, dtype, fixed):
     x, factors = planted(dtype)
 

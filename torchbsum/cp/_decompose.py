@@ -39,6 +39,7 @@ def decompose(
     lambda0: float | None = None,
     lambda1: float | None = None,
     ridge: float | None = None,
+    keep: int | None = None,
     differentiable: bool = False,
 ) -> Fit:
     """Write `x` as a sum of `rank` outer products, by minimising ‖x − x̂‖² plus any penalties.
@@ -70,6 +71,7 @@ def decompose(
             every start) and `running`. Return True to stop.
         ridge: How firmly the default method holds back components that grow and cancel, and a
             model that grows where nothing is observed. By default 0.003; 0 is pure least squares.
+        keep: Drop the starts that cannot catch up with this many others. By default all finish.
         differentiable: Whether the weights, factors and error carry gradients to `x` and `init`.
             With `tol=0` the steps are unrolled. Otherwise the point that they converge to is
             differentiated, in memory that does not grow with the steps.
@@ -78,7 +80,7 @@ def decompose(
         The best start, with all of them in its `starts`. Ctrl-C returns the best so far.
     """
     options = dict(locals())
-    del options["x"], options["differentiable"]
+    del options["x"]
     if flag("differentiable", differentiable):
         check_differentiable(x, options)
         if torch.is_grad_enabled():
