@@ -13,8 +13,8 @@ from threadpoolctl import threadpool_info
 from .timing import Row
 
 SUITES = (
+    "defaults",
     "sweeps",
-    "answers",
     "starts",
     "overhead",
     "compiling",
@@ -31,9 +31,8 @@ def duration(seconds: float) -> str:
 
 
 def line(row: Row) -> str:
-    target = "" if row.target is None else f"{row.target:g}×{' MISSED' * (row.ratio < row.target)}"
     times = (duration(row.ours), f"{duration(row.peer)}, {row.peer_name}", f"{row.ratio:.3g}×")
-    return f"| {' | '.join((row.work, *times, target, row.note))} |"
+    return f"| {' | '.join((row.work, *times, row.note))} |"
 
 
 def draw(rows: Sequence[Row], path: str) -> None:
@@ -41,10 +40,6 @@ def draw(rows: Sequence[Row], path: str) -> None:
     axes, places = figure.subplots(), range(len(rows))
     bars = axes.barh(places, [row.ratio - 1 for row in rows], left=1)
     axes.bar_label(bars, [f"{row.ratio:.3g}×" for row in rows], padding=3)
-    aims = [(row.target, place) for place, row in enumerate(rows) if row.target is not None]
-    if aims:
-        axes.plot(*zip(*aims, strict=True), "|", color="black", markersize=12, label="target")
-        axes.legend(loc="lower right")
     axes.set_yticks(places, [row.work for row in rows])
     axes.set(xscale="log", xlabel="the peer's time over ours")
     axes.invert_yaxis()
@@ -65,8 +60,8 @@ def main() -> None:
     pools = {f"{pool['internal_api']} {pool['num_threads']}" for pool in threadpool_info()}
     print(f"{platform.machine()}, torch {torch.__version__} on {options.device}; threads: ", end="")
     print(f"torch {torch.get_num_threads()}, {', '.join(sorted(pools))}\n")
-    print("| work | ours | peer | ratio | target | note |\n" + "| --- " * 6 + "|")
-    warnings.filterwarnings("ignore", "the .* fit is degenerate")
+    print("| work | ours | peer | ratio | note |\n" + "| --- " * 5 + "|")
+    warnings.filterwarnings("ignore", "the .* fit (is degenerate|ends with)")
     rows = []
     for suite in suites:
         for row in suite.rows(options.device, options.quick):

@@ -65,7 +65,6 @@ def against_the_loop(device: torch.device, repeats: int, looped: int) -> Row:
         times["ours"] / iterations,
         times["loop"] / iterations * batch / looped,
         "NumPy loop",
-        target=30,
         note=f"our set-up included; the loop's time on {looped} realisations, scaled",
     )
 
@@ -92,7 +91,6 @@ def scalar_links(device: torch.device, repeats: int) -> Row:
         times["ours"] / iterations,
         times["numpy"] / iterations,
         "vectorised NumPy",
-        target=0.5,
         note="our set-up included; NumPy works on magnitudes, and computes no rates",
     )
 
@@ -112,7 +110,6 @@ def across_antennas(device: torch.device, repeats: int, realisations: int) -> Ro
         times["512"],
         times["64"] * 8,
         "linear growth from 64 antennas",
-        target=0.8,
         note=", ".join(f"{tx}: {time * 1e3:.1f} ms" for tx, time in times.items()),
     )
 
@@ -135,7 +132,6 @@ def against_plain(device: torch.device, repeats: int, streams: int, realisations
         times["ours"],
         times["plain"],
         f'"plain", {PLAIN_ITERATIONS} iterations',
-        target=3,
         note=f"mean of {realisations} realisations, {goal:.1f} bit/s/Hz: {outcome} at iteration "
         f"{int(out.n_iter.max())}, the selection of users included in the time",
     )
@@ -164,7 +160,7 @@ def against_exhaustive_search(
             times["ours"],
             times["search"],
             "exhaustive search",
-            note=f"{shares.mean():.2%} of its rate (aim: 99%), and {shares.min():.1%} at worst",
+            note=f"{shares.mean():.2%} of its rate, and {shares.min():.1%} at worst",
         )
 
 

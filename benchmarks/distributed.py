@@ -68,7 +68,9 @@ def _sweep(x: torch.Tensor, n_starts: int) -> tuple[float, float]:
     def mark(_: Any) -> None:
         marks.append((time.perf_counter(), _bytes_written()))
 
-    cp.decompose(x, RANK, n_starts=n_starts, seed=0, max_iter=SWEEPS + 1, tol=0, callback=mark)
+    cp.decompose(
+        x, RANK, method="als", n_starts=n_starts, seed=0, max_iter=SWEEPS + 1, tol=0, callback=mark
+    )
     by_wave = np.reshape(marks, (-1, SWEEPS + 1, 2))
     seconds, sent = np.median(np.diff(by_wave, axis=1), axis=1).sum(0)
     return seconds, sent

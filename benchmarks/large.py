@@ -87,7 +87,7 @@ def from_a_file(side: int, limit: str, quick: bool, device: torch.device) -> Ite
     errors: dict[str, float] = {}
 
     def fit(name: str, data: Any, **options: Any) -> Callable[[], None]:
-        options |= {"max_iter": SWEEPS, "tol": 0, "seed": 0, "device": device}
+        options |= {"method": "als", "max_iter": SWEEPS, "tol": 0, "seed": 0, "device": device}
         return lambda: errors.update({name: float(cp.decompose(data, RANK, **options).error)})
 
     with tempfile.TemporaryDirectory() as directory:
@@ -107,7 +107,6 @@ def from_a_file(side: int, limit: str, quick: bool, device: torch.device) -> Ite
         times["file"],
         times["memory"],
         "torchbsum in memory",
-        0.7 if device.type == "cpu" and not quick else None,
         f"the same fit; peak extra memory {peaks['file']} against {peaks['memory']}",
     )
     yield Row(

@@ -69,8 +69,9 @@ def sweep_seconds(sweeps: Sweeps, start: Factors, count: int) -> float:
 
 
 def contenders(x: np.ndarray, rank: int, device: torch.device) -> dict[str, Sweeps]:
-    """The peers that may be the fastest on this tensor, by a short trial."""
+    """The peers that may be the fastest on this tensor, in their order in a short trial."""
     start, everyone, trial = uniform_start(x, rank, 0), peers(x, device), {}
     for name, sweeps in everyone.items():
         trial[name] = min(seconds(functools.partial(sweeps, start, 3)) for _ in range(2))
-    return {name: everyone[name] for name in trial if trial[name] < OUTRUN * min(trial.values())}
+    ranked = sorted(trial, key=trial.__getitem__)
+    return {name: everyone[name] for name in ranked if trial[name] < OUTRUN * min(trial.values())}

@@ -63,7 +63,6 @@ def rows(device: torch.device, quick: bool) -> Iterator[Row]:
         times["ours"],
         times["peer"],
         "pyttb cp_als",
-        None if quick else 3,
         f"the same fit; peak extra memory {megabytes(our_peak)} against {megabytes(peer_peak)}; "
         f"sorting and the final error add {seconds(lambda: large.ours(0)):.2g} s to our call",
     )

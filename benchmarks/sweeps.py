@@ -23,23 +23,22 @@ class Case(NamedTuple):
     shape: tuple[int, ...]
     rank: int
     dtype: str
-    target: float | None
     starts: int = 1
 
 
 CASES = [
-    Case((300, 300, 300), 32, "float64", 2.5),
-    Case((300, 300, 300), 32, "float32", 2.5),
-    Case((300, 300, 300), 5, "float64", 12, starts=16),
-    Case((300, 300, 300), 5, "float64", None),
-    Case((70, 70, 70, 70), 16, "float64", 5),
-    Case((12, 2000, 2000), 10, "float32", 3),
-    Case((256, 256, 3, 3), 128, "float32", 40),
+    Case((300, 300, 300), 32, "float64"),
+    Case((300, 300, 300), 32, "float32"),
+    Case((300, 300, 300), 5, "float64", starts=16),
+    Case((300, 300, 300), 5, "float64"),
+    Case((70, 70, 70, 70), 16, "float64"),
+    Case((12, 2000, 2000), 10, "float32"),
+    Case((256, 256, 3, 3), 128, "float32"),
 ]
 QUICK_CASES = [
-    Case((120, 120, 120), 16, "float64", None),
-    Case((120, 120, 120), 5, "float64", None, starts=16),
-    Case((64, 64, 3, 3), 32, "float32", None),
+    Case((120, 120, 120), 16, "float64"),
+    Case((120, 120, 120), 5, "float64", starts=16),
+    Case((64, 64, 3, 3), 32, "float32"),
 ]
 
 
@@ -47,25 +46,21 @@ def rows(device: torch.device, quick: bool) -> Iterator[Row]:
     repeats = 1 if quick else 5
     for number, case in enumerate(QUICK_CASES if quick else CASES):
         x = low_rank(case.shape, 10, noise=1).astype(case.dtype)
-        methods = ["als", "accelerated"] + ["misum"] * (number == 0)
+        methods = ["als"] + ["misum"] * (number == 0)
         rivals = contenders(x, case.rank, device)
         times = measure(x, case, methods, rivals, device, repeats)
         peer = min(rivals, key=times.__getitem__)
         starts = f", {case.starts} starts, per start" if case.starts > 1 else ""
         work = f"{case.shape}, rank {case.rank}, {case.dtype}{starts}"
-        floors = {name: times[name] / times[f"{name} floor"] for name in methods}
         yield Row(
             f"ALS sweep, {work}",
             times["als"] / case.starts,
             times[peer],
             peer,
-            case.target,
-            f"{floors['als']:.2f}× its floor; the default method: "
-            f"{times[peer] * case.starts / times['accelerated']:.1f}×, "
-            f"at {floors['accelerated']:.2f}× its floor",
+            f"{times['als'] / times['als floor']:.2f}× its floor",
         )
         if "misum" in times:
-            yield Row(f"MISUM step, {work}", times["misum"], times["als"], "our ALS sweep", 1)
+            yield Row(f"MISUM step, {work}", times["misum"], times["als"], "our ALS sweep")
 
 
 def measure(

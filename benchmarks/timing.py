@@ -15,13 +15,12 @@ SLACK = 1e-6  # where both sides converge, their errors differ in the last digit
 
 @dataclass
 class Row:
-    """One line of the table. Times are in seconds; `target` is the least ratio aimed for."""
+    """One line of the table. Times are in seconds."""
 
     work: str
     ours: float
     peer: float
     peer_name: str
-    target: float | None = None
     note: str = ""
 
     @property

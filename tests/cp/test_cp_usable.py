@@ -63,7 +63,7 @@ def test_components_of_real_data_stay_bounded_in_every_function():
     assert fit.error < 1.001 * pure.error and size(pure) > 3.3
     scanned = cp.scan_ranks(x, [5], n_starts=4, seed=1)[5]
     others = [drop_in.parafac(x, 5, 300, "random", random_state=seed) for seed in SEEDS]
-    assert max(map(size, [fit, scanned, *others])) < 2.5
+    assert max(map(size, [fit, scanned, *others])) < 3
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -22,7 +22,7 @@ from ._read import read
 NEAR_BEST = 1e-3  # starts whose error is within this share of the best are counted
 MOST_WEIGHTS = 10
 PASSED_ON = ("method", "max_iter", "tol", "seed", "device", "memory_limit", "checkpoint", "holdout")
-# What the command passed as `tol`, to a fit and to a scan, in the release that knew no `ridge`.
+# What the command passed as `tol`, to a fit and to a scan, when it had defaults of its own.
 FORMER_TOL = (1e-4, 1e-6)
 
 
@@ -81,7 +81,9 @@ def _former_tol(checkpoint: Path, scan: bool) -> float | None:
         return None
     call = CHECKPOINT.read("checkpoint", file, REMEDY)["call"]
     tol = FORMER_TOL[scan]
-    return tol if "ridge" not in call and call.get("tol") == label(tol) else None
+    # A scan records the library's default too, which in single precision is the same number.
+    is_default = scan and call.get("precision") in ("torch.float32", "torch.complex64")
+    return tol if call.get("tol") == label(tol) and not is_default else None
 
 
 def _describe(x: Any) -> str:

@@ -17,8 +17,12 @@ from ._ridge import at_work
 from ._run import by_waves
 
 
-def collect(problem: LeastSquares, end: Finished) -> tuple[Fit, Tensor]:
-    """The fits of all starts (S, *batch, ...), and the objective that ranks them (S, *batch)."""
+def collect(problem: LeastSquares, end: Finished, raced: bool = False) -> tuple[Fit, Tensor]:
+    """The fits of all starts (S, *batch, ...), and the objective that ranks them (S, *batch).
+
+    Args:
+        raced: Whether starts may have been dropped.
+    """
     data = problem.data
     raw = [factor.contiguous() for factor in with_tensor_axis(end.values)]
     weights, factors = normal_form(raw, problem.modes)
@@ -29,7 +33,7 @@ def collect(problem: LeastSquares, end: Finished) -> tuple[Fit, Tensor]:
     # In double precision, from the numbers that are returned: so it is true under TF32 as well.
     wide = [factor.to(double(dtype)) for factor in factors]
     wide[0] = wide[0] * weights.unsqueeze(-2)
-    residual = _residual(problem, wide, end)
+    residual = _residual_of_kept(data, wide, end) if raced else data.residual(wide)
     error = (residual / torch.where(data.squared_norm > 0, data.squared_norm, 1)).sqrt()
     objective = residual + sum(p.value(raw[k], 2) for k, p in problem.modes.proxes.items())
 
@@ -59,11 +63,10 @@ def best_of(starts: Fit, objective: Tensor) -> Fit:
     return Fit(**best, starts=starts)
 
 
-def _residual(problem: LeastSquares, factors: Sequence[Tensor], end: Finished) -> Tensor:
+def _residual_of_kept(data: Data, factors: Sequence[Tensor], end: Finished) -> Tensor:
     """(S, B). Starts that were dropped are not worth a pass, so they keep their last figure."""
-    data = problem.data
     dropped = (end.status == DROPPED).view(len(end.status), -1).all(1)
-    if not dropped.any():
+    if not dropped.any():  # there may be no history either
         return data.residual(factors)
     residual = end.history[..., -1].view(len(dropped), -1).double().square() * data.squared_norm
     residual[~dropped] = data.residual([factor[~dropped] for factor in factors])

@@ -77,7 +77,9 @@ class Job:
             ridge=options["ridge"],
         )
         problem = self.problem
-        self.stopping = without_crawl(stopping, options["tol"], problem.preset, problem.modes)
+        if not options["differentiable"]:  # an implicit gradient needs a stationary point
+            stopping = without_crawl(stopping, options["tol"], problem.preset, problem.modes)
+        self.stopping = stopping
         self.unrolled = options["differentiable"] and stopping.tol == 0
         self.race = [Race(keep)] if keep and keep < problem.starts else []
         if self.problem.preset.relative and chosen and stopping.max_iter:
@@ -89,7 +91,8 @@ class Job:
             describe_call(self.checkpoint, self.problem, {name: options[name] for name in RECORDED})
 
     def fit(self, reporters: Sequence[Observer], lockstep: Sequence[Observer] = ()) -> Fit:
-        fit = best_of(*collect(self.problem, self.run(reporters, lockstep)))
+        end = self.run(reporters, lockstep)
+        fit = best_of(*collect(self.problem, end, raced=bool(self.race)))
         warn_of_trouble(self.problem, fit)
         return fit
 

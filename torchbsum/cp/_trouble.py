@@ -121,7 +121,7 @@ def warn_of_trouble(problem: LeastSquares, fit: Fit) -> None:
 
 def warn_of_gaps(data: Data, fit: Fit) -> None:
     """Of components that explain nothing, entries that nothing determines, and lost digits."""
-    if not fit.n_iter.any():  # it is only a start
+    if not fit.n_iter.any() or np.any(fit.status == "interrupted"):  # it has had no chance
         return
     name = _name(fit)
     if count := dead_count(fit):
