@@ -6,7 +6,7 @@ import torch
 from support.textbook_cp import design, host, low_rank, random_factors, true_error, unfold
 from tensorly import datasets
 
-from torchbsum import cp
+from torchbsum import cp, prox
 from torchbsum import tensorly as drop_in
 from torchbsum._tensor._dense import Dense
 from torchbsum.cp import _subspace
@@ -87,11 +87,28 @@ def test_it_finds_what_full_sweeps_find(monkeypatch):
     np.testing.assert_allclose(quick, errors(), rtol=1e-6)
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_non_negative_starts_are_fitted_to_a_sketch_first(dtype):
+    x = np.abs(X).astype(dtype)
+    options = {"constraints": prox.NonNegative(), "n_starts": 2, "seed": 0}
+    plain, strict = (cp.decompose(x, 3, tol=tol, **options) for tol in (None, 1e-7))
+    assert plain.history[0] < 1.01 * plain.error < strict.history[0]
+    assert plain.error < 1.001 * strict.error and min(f.min() for f in plain.factors) >= 0
+    assert float(plain.history[-1]) == pytest.approx(true_error(x, plain), rel=1e-4)
+
+
 def test_a_mapped_file_under_a_limit(tmp_path, sweeps):
     np.save(tmp_path / "x.npy", (100 * X).astype(np.int16))
     mapped = np.load(tmp_path / "x.npy", mmap_mode="r")
     fit = cp.decompose(mapped, 3, seed=0, memory_limit="2MB")
     assert len(sweeps) < fit.n_iter and gain_of_als(mapped.astype(float), fit) < 1e-4
+
+
+def test_starts_leave_the_sketch_for_the_tensor_if_they_have_no_room_for_their_own(monkeypatch):
+    monkeypatch.setattr(_subspace, "_has_room", lambda problem, starts, subspaces: subspaces == 1)
+    fit = cp.decompose(X, 3, n_starts=4, seed=0, tol=1e-9)
+    assert fit.starts.converged.all() and gain_of_als(X, fit) < 1e-6
+    torch.testing.assert_close(fit.starts.history[:, -1], fit.starts.error)
 
 
 @pytest.mark.parametrize("options", [{}, {"init": "svd"}, {"keep": 1}], ids=repr)

@@ -38,32 +38,44 @@ class Projected(Complete):
         self.by_start = len(cores) > 1
         # Without its leading axis, a shared matrix takes all starts in one product.
         self._wide_bases = [basis.squeeze(0) for basis in bases]
-        self._wide_core = cores.flatten(2).mT.squeeze(0)
+        self._wide_core = cores.flatten(1, -2).squeeze(0).contiguous()
+        """The unfolding with the last mode along its rows."""
         self._bases = [basis.to(self.dtype) for basis in self._wide_bases]
-        self._unfoldings = [
-            cores.movedim(1 + mode, -1).flatten(1, -2).squeeze(0).to(self.dtype).contiguous()
-            for mode in range(len(bases))
-        ]
+        self._core = self._wide_core.to(self.dtype)
 
     def prepare(self, work: Workload) -> None:
         pass
 
     def equations(self, factors: Factors, mode: int) -> Equations:
-        others = [
-            factors.at.remember(("coordinates", k), (k,), self._coordinates, factors, k)
-            for k in factors.others(mode)
-        ]
-        mttkrp = khatri_rao(others) @ self._unfoldings[mode] @ self._bases[mode].mT
+        """One contraction with the last factor serves all the other modes."""
+        last = len(self.shape) - 1
+        before = [self._coordinates(factors, k) for k in range(mode)]
+        if mode == last:
+            small = khatri_rao(before) @ self._core
+        else:
+            small = factors.at.remember("contracted core", (last,), self._contracted, factors)
+            if after := [self._coordinates(factors, k) for k in range(mode + 1, last)]:
+                row = khatri_rao(after)
+                small = (row.unsqueeze(2) @ small.unflatten(2, (-1, row.shape[2])).mT).squeeze(2)
+            if before:
+                row = khatri_rao(before)
+                small = (row.unsqueeze(2) @ small.unflatten(2, (row.shape[2], -1))).squeeze(2)
+        mttkrp = small @ self._bases[mode].mT
         return Equations(factors.gram_of_others(mode), mttkrp, self.squared_norm)
+
+    def _contracted(self, factors: Factors) -> Tensor:
+        return self._coordinates(factors, len(self.shape) - 1) @ self._core.mT
 
     def _coordinates(self, factors: Factors, mode: int) -> Tensor:
         """(S, R, K): AᴴU."""
-        return factors.columns(mode).view(-1, factors.rank, self.shape[mode]) @ self._bases[mode]
+        columns = factors.columns(mode).view(-1, factors.rank, self.shape[mode])
+        key = ("coordinates", mode)
+        return factors.at.remember(key, (mode,), torch.matmul, columns, self._bases[mode])
 
     def _overlap(self, factors: Sequence[Tensor]) -> Tensor:
         pairs = zip(factors, self._wide_bases, strict=True)
-        first, *others = [factor[:, 0].mH @ basis for factor, basis in pairs]
-        return real_product(first.conj(), khatri_rao(others) @ self._wide_core).sum((1, 2))[:, None]
+        *others, last = [factor[:, 0].mH @ basis for factor, basis in pairs]
+        return real_product(last.conj(), khatri_rao(others) @ self._wide_core).sum((1, 2))[:, None]
 
     def _without_cancellation(self, factors: Sequence[Tensor]) -> Tensor:
         return self.whole.exact_residual(factors)

@@ -20,13 +20,14 @@ def widths(shape: Sequence[int], rank: int) -> list[int]:
     return [min(rows, WIDTH * rank) for rows in shape]
 
 
-def bytes_for(data: Data, rank: int, starts: int) -> int:
-    """Of the bases and the cores in all their forms, and of a sketch on its way."""
+def bytes_for(data: Data, rank: int, starts: int, subspaces: int) -> int:
+    """Of the bases and cores in all their forms, a sketch on its way, and a sweep's products."""
     columns = widths(data.shape, rank)
     core = math.prod(columns)
     bases = sum(k * rows for k, rows in zip(columns, data.shape, strict=True))
     sketch = max(core // k * rows for k, rows in zip(columns, data.shape, strict=True))
-    entries = starts * ((len(columns) + 3) * core + 3 * bases) + 2 * sketch
+    products = starts * (2 * rank * core // min(columns) + bases)
+    entries = subspaces * (3 * core + 2 * bases) + 2 * sketch + products
     return entries * double(data.dtype).itemsize
 
 

@@ -11,7 +11,7 @@ from . import _subspace
 from ._problem import LeastSquares
 from ._revival import Revival
 from ._run import blocks_of, run_blocks
-from ._warm_up import warmed_up
+from ._warm_up import rehearsed, warmed_up
 
 
 def solve(
@@ -39,11 +39,15 @@ def solve(
     care: list[Observer] = []
     if problem.preset.relative and stopping.max_iter:
         order = len(problem.data.shape)
+        is_large = len(values) == order and not unrolled and _subspace.pays(problem)
         try:
             values = [*warmed_up(problem, values[:order], drawn, lockstep), *values[order:]]
+            # Whoever sets `tol` counts steps on the tensor itself.
+            if is_large and problem.modes.proxes and drawn and stopping.negligible:
+                values = rehearsed(problem, values, drawn, stopping, lockstep)
         except KeyboardInterrupt:
             care.append(Interrupted())
-        if len(values) == order and not unrolled and _subspace.pays(problem):
+        if is_large and not problem.modes.proxes:
             care.append(_subspace.Subspace(sketch=random))
         if len(problem.modes.free) > 1:
             care.append(Revival(lockstep, ranks))

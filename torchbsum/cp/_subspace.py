@@ -25,32 +25,41 @@ from ._problem import LeastSquares
 LEAST_WORK = 2**21
 LEAST_COLUMNS = 8  # a narrower pass is bound by memory, and no quicker
 LEAST_SHRINKAGE = 3  # of the entries that a sweep reads
-ROUND = 40  # steps; new bases cost about as much as three full sweeps
+ROUND = 50  # steps; new bases cost about as much as three full sweeps
 FIRST_ROUND = 100  # in the sketch, which all starts share
 FRESH = 6  # a start that stalls within this many steps of new bases has converged
 
 # The keys in memory, by which a checkpoint takes a round up again.
-BASIS = "subspace/basis/{}"
-BORN = "subspace/born"  # the step at which the round began; 0 for the sketch
+PREFIX = "subspace/"
+BASIS = PREFIX + "basis/{}"
+BORN = PREFIX + "born"  # the step at which the round began; 0 for the sketch
 
 
 def pays(problem: LeastSquares) -> bool:
-    """Whether the problem allows it, and its shape, rank and memory limit make it worth while."""
+    """Whether the data allow it, and shape, rank and memory limit make it worth while."""
     data = problem.data
     wave = problem.budget.wave
     order = len(data.shape)
     entries = math.prod(data.shape)
     return (
-        len(problem.modes.unconstrained) == order > 2
+        len(problem.modes.free) == order > 2
         and not data.batch
         and entries * max(wave.rank * wave.starts, LEAST_COLUMNS) >= LEAST_WORK
         and entries >= LEAST_SHRINKAGE * order * math.prod(_bases.widths(data.shape, wave.rank))
-        and _bases.bytes_for(data, wave.rank, wave.starts) <= data.room_to_project()
+        and _has_room(problem, wave.starts, subspaces=1)
     )
+
+
+def _has_room(problem: LeastSquares, starts: int, subspaces: int) -> bool:
+    data = problem.data
+    needed = _bases.bytes_for(data, problem.budget.wave.rank, starts, subspaces)
+    return needed <= data.room_to_project()
 
 
 class Subspace(Observer):
     """Begins a round when all starts of the wave have stalled, or the last has grown old.
+
+    While memory cannot hold a subspace for each start, they sweep the tensor itself.
 
     Args:
         sketch: Whether the starts are random, and so lose nothing by moving into one subspace.
@@ -68,12 +77,16 @@ class Subspace(Observer):
         self._cores = self._born = None
         if BORN in run.wave.memory:
             self._born = int(run.wave.memory[BORN][0])
+            if self._born and not _has_room(_problem(run), len(run.ids), subspaces=len(run.ids)):
+                self._leave(run)  # a checkpoint is resumed under a lower limit
         elif self.sketch and run.step == 0:
             self._move_into_sketch(run)
 
     def before_step(self, run: Run) -> None:
         if self._is_due(run):
-            self._follow(run)
+            self._leave(run)
+            if _has_room(_problem(run), len(run.ids), subspaces=len(run.ids)):
+                self._follow(run)
         elif self._born is not None and not isinstance(_problem(run).data, Projected):
             self._enter(run)  # some starts have left the wave, or a checkpoint has begun it
 
@@ -104,14 +117,20 @@ class Subspace(Observer):
         run.restart([_within(b, factor) for b, factor in zip(bases, run.at.values, strict=True)])
         self._begin_round(run, [basis.expand(len(run.ids), -1, -1) for basis in bases], core)
 
+    def _leave(self, run: Run) -> None:
+        if self._born is None:
+            return
+        self._cores = self._born = None
+        run.swap(run.whole.select(run.wave.members))
+        memory = {key: x for key, x in run.wave.memory.items() if not key.startswith(PREFIX)}
+        run.wave = run.wave._replace(memory=memory)
+        run.ledger.stalls[run.ids] = run.ledger.stalls[run.ids].clip(max=0)
+
     def _follow(self, run: Run) -> None:
-        self._cores = None
-        problem = cast(LeastSquares, run.whole.select(run.wave.members))
-        run.swap(problem)
+        problem = _problem(run)
         values = run.at.values
         previous = [run.wave.memory[PREVIOUS.format(mode)] for mode in range(len(values))]
         bases = _bases.following(problem, Iterate(values), previous)
-        run.ledger.stalls[run.ids] = run.ledger.stalls[run.ids].clip(max=0)
         self._begin_round(run, bases, problem.data.project(bases))
 
     def _begin_round(self, run: Run, bases: list[Tensor], cores: Tensor) -> None:

@@ -5,10 +5,11 @@ from functools import partial
 
 from torch import Tensor
 
+from .._tensor._projected import Projected
 from ..core._run._loop import Observer
 from ..core._run._stopping import Stopping
 from ..prox._base import constraint_of
-from . import _scarce
+from . import _bases, _scarce
 from ._problem import LeastSquares
 from ._run import blocks_of, by_waves, run_blocks
 from ._scaling import balanced, turned_to_data
@@ -35,6 +36,31 @@ def warmed_up(
     if modes.penalised:
         factors = by_waves(partial(_unpenalised, lockstep), problem, factors, factors, starts)
     return factors
+
+
+def rehearsed(
+    problem: LeastSquares,
+    factors: Sequence[Tensor],
+    starts: range,
+    stopping: Stopping,
+    lockstep: Sequence[Observer],
+) -> list[Tensor]:
+    """These starts, fitted to a sketch of the tensor.
+
+    Constrained factors leave any subspace, so their errors there are not the true ones, and those
+    sweeps can only prepare a start.
+    """
+    data = problem.data
+    bases = _bases.sketched(data, factors[0].shape[-1])
+    sketch = Projected(data, bases, data.project(bases))
+
+    def fitted(part: LeastSquares, values: Sequence[Tensor]) -> Sequence[Tensor]:
+        small = part.changed(sketch)
+        return (
+            run_blocks(small, values, blocks_of(small), stopping, lockstep).uninterrupted().values
+        )
+
+    return by_waves(fitted, problem, factors, factors, starts)
 
 
 def _unpenalised(
