@@ -137,6 +137,14 @@ def test_the_model_does_not_explode_in_a_gap(seed, gap):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+def test_missing_pixels_of_a_real_image_are_predicted(seed):
+    x = datasets.load_indian_pines().tensor[1::6, 2::6, ::10].astype(float)
+    seen = np.broadcast_to(np.random.default_rng(seed).random((24, 24, 1)) < 0.35, x.shape)
+    fit = cp.decompose(x, 5, mask=seen, seed=seed, max_iter=60)
+    assert unseen_error(x, host(fit.to_tensor()), seen) < 0.4
+
+
+@pytest.mark.parametrize("seed", SEEDS)
 def test_a_row_with_too_few_entries_is_the_smallest_that_fits(seed):
     """Smallest in the norms of the components, which is the row's own if the others are unit."""
     x = low_rank((10, 9, 8), 3, seed=7)

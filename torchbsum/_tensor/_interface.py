@@ -72,6 +72,8 @@ class Data(ABC):
     """(B,), in float64, over the observed entries. Known once surveyed."""
     observed_share: Tensor | None = None
     """(B,), in float64. None if no entry is missing."""
+    clumping: Tensor
+    """(B,), with `observed_share`: about how many entries go missing together, at least 1."""
     by_start = False
     """Whether each start sees other data, so that none can be evaluated alone."""
 

@@ -105,15 +105,16 @@ class Masked(Dense):
         part.indicator = self.indicator.select(tensors)
         if self.observed_share is not None:
             part.observed_share = self.observed_share[tensors.to(self.device)]
+            part.clumping = self.clumping[tensors.to(self.device)]
         return part
 
     def to(self, device: torch.device, dtype: torch.dtype) -> Self:
         moved = super().to(device, dtype)
         moved.indicator = replace(moved.stored, indicator=True)
         moved.counts = self.counts and [count.to(device) for count in self.counts]
-        moved.observed_share = (
-            None if self.observed_share is None else self.observed_share.to(device)
-        )
+        if self.observed_share is not None:
+            moved.observed_share = self.observed_share.to(device)
+            moved.clumping = self.clumping.to(device)
         moved.holes = None if self.holes is None else self.holes.to(device)
         return moved
 
@@ -136,6 +137,7 @@ class Masked(Dense):
         self.missing = entries * self.tensors - int(observed.sum())
         self.worst_share = max(1 - float(c.min()) * c.shape[1] / entries for c in counts)
         self.observed_share = observed / entries
+        self.clumping = _clumping(counts, self.observed_share)
         self.single = self.tensors == 1
         for mode, count in enumerate(counts):
             if empty := (count == 0).any(0).nonzero().flatten().tolist():
@@ -218,3 +220,17 @@ def _pairs(rank: int, is_complex: bool, device: torch.device) -> tuple[list[Tens
     entries = [number[r, s] for r in range(rank) for s in range(rank)]
     sides = [torch.tensor(side, device="cpu").to(device) for side in zip(*pairs, strict=True)]
     return sides, torch.tensor(entries, device="cpu").to(device)
+
+
+def _clumping(counts: Sequence[Tensor], share: Tensor) -> Tensor:
+    """How much more the slices' counts (B, I) vary than if entries went missing one by one.
+
+    Missing fibres show in at least two modes. Chance alone seldom gives more than a factor of 2.
+    """
+    lengths = [count.shape[1] for count in counts]
+    ratios = [
+        count.double().var(1, correction=0) / (count.double().mean(1) * (1 - share))
+        for count in counts
+    ]
+    second = torch.stack(ratios).nan_to_num(0, 0).topk(2, dim=0).values[1]
+    return (second / 2).clamp(1, max(lengths))

@@ -65,6 +65,7 @@ class Sharded(Data):
             ]
             self.outline.judge_counts(counts)
             self.observed_share = self.outline.observed_share
+            self.clumping = self.outline.clumping
 
     def cost(self, work: Workload) -> float:
         return self.shard.cost(work)
@@ -142,6 +143,7 @@ class Sharded(Data):
         part.squared_norm = self.squared_norm[tensors.to(self.device)]
         if self.observed_share is not None:
             part.observed_share = self.observed_share[tensors.to(self.device)]
+            part.clumping = self.clumping[tensors.to(self.device)]
         return part
 
     def observed_rows(self, mode: int) -> Tensor | None:

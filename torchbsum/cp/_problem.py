@@ -81,17 +81,19 @@ class LeastSquares(Problem):
         share = self.data.observed_share.to(self.real)
         return gram * share.repeat(len(gram) // len(share)).view(-1, 1, 1)
 
-    def sampling(self, members: int) -> tuple[Tensor, Tensor]:
-        """(M, 1, 1): ‖x‖², and a component's parameters per observed entry × the share missing."""
+    def sampling(self, members: int) -> list[Tensor]:
+        """(M, 1, 1) each: ‖x‖², a component's scarcity, and the data's `clumping`.
+
+        The scarcity is its parameters per observed entry, times the share that is missing.
+        """
         share = self.data.observed_share
         assert share is not None
         shape = self.data.shape
         per_component = sum(shape) / math.prod(shape) * (1 - share) / share
-        unit, scarcity = (
+        return [
             x.to(self.real).repeat(members // len(x)).view(-1, 1, 1)
-            for x in (self._unit, per_component)
-        )
-        return unit, scarcity
+            for x in (self._unit, per_component, self.data.clumping)
+        ]
 
     def evaluate(self, at: Iterate) -> Evaluation:
         """From the equations of a mode that has them at hand, or else of the first."""

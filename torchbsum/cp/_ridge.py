@@ -90,14 +90,16 @@ class RidgedBound(FactorBound):
 
         # A scan pads its lower ranks with zero columns, which are no parameters.
         rank = (curvature(overlaps) > 0).sum(1, keepdim=True)
-        unit, per_component = problem.sampling(len(gram))
+        unit, per_component, clumping = problem.sampling(len(gram))
         prior = rank * per_component * (problem.ridge > 0)
         noise = torch.minimum(loss, unit)
         overfit = (prior * noise / (FREE_OVERFIT * unit) - 1).clamp(0, 1)
-        growth = (problem.ridge + prior) * _slope(torch.minimum(model, unit), sizes)
+        # The errors along a fibre are alike, so its entries count for less than independent ones.
+        cautious = prior * clumping
+        growth = (problem.ridge + cautious) * _slope(torch.minimum(model, unit), sizes)
         everywhere, ill_determined = (
             (level * noise / sizes).nan_to_num(0, 0, 0)
-            for level in (growth + prior * overfit, prior * (1 - overfit))
+            for level in (growth + prior * overfit, cautious - prior * overfit)
         )
         self._mark(everywhere)
         return Levels(everywhere, ill_determined)
