@@ -4,9 +4,10 @@ import numpy as np
 
 from .._result import CONVERGED, DROPPED, MAX_ITER, RUNNING
 from ._loop import Observer, Run
-from ._outlook import LEAST_WINDOW, Outlook
+from ._outlook import Outlook
 
-FIRST_STEP = 3 * LEAST_WINDOW
+# On real data, judging from step 12 lost the best of 16 starts in 3 runs of 14, and this in none.
+FIRST_STEP = 24
 # A start is granted this many times the gain that it is heading for, as it may leave a swamp,
 OPTIMISM = 2.0
 # but no more than this many windows at its present pace.
