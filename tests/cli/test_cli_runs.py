@@ -124,7 +124,7 @@ def test_the_same_command_resumes_a_checkpoint_of_the_release(ranks, name, monke
 
 
 def test_keep_drops_starts_and_the_summary_counts_them(capsys):
-    np.save("x.npy", 3 + low_rank((9, 8, 7), 2, noise=0.3))
+    np.save("x.npy", low_rank((9, 8, 7), 1, noise=0.3))
     assert run("x.npy --rank 3 --starts 8 --keep 1 --seed 0") == 0
     starts = cp.decompose(np.load("x.npy"), 3, n_starts=8, keep=1, seed=0).starts
     assert f", {(starts.status == 'dropped').sum()} were dropped" in capsys.readouterr().out
