@@ -32,4 +32,4 @@ def test_a_step_has_no_graph_break(method, options, shape, starts, device):
     eager, compiled = stepper(), torch.compile(stepper(), fullgraph=True, backend=backend)
     for _ in range(10):
         torch.testing.assert_close(compiled(), eager())
-    assert 1 <= len(graphs) <= 3  # the first step, and one for each sweep of the plan
+    assert 1 <= len(graphs) <= 4  # the steps that may orthogonalise, and the sweeps of the plan

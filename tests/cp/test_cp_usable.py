@@ -131,9 +131,9 @@ def test_the_model_does_not_explode_in_a_gap(seed, gap):
     seen = (j > 10) | (k > 9) if gap == "block" else np.abs(j - k) > 4
     fit = cp.decompose(x, 6, mask=seen, seed=seed, max_iter=150)
     models = [fit, drop_in.parafac(x, 6, mask=seen, random_state=seed)]
-    assert all(
-        unseen_error(truth, components(m).sum(0).reshape(x.shape), seen) < 0.5 for m in models
-    )
+    errors = [unseen_error(truth, components(m).sum(0).reshape(x.shape), seen) for m in models]
+    # The data do not determine the spare components in a block, where zeros would score 1.
+    assert max(errors) < (1 if gap == "block" else 0.1)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
