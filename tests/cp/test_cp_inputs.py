@@ -14,6 +14,7 @@ INIT = random_factors(X.shape, 2)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("init", ["random", "svd"])
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.filterwarnings("ignore:.*components at zero")  # rounding decides, for the spare one
 def test_singular_normal_equations(method, init, dtype, device):
     x = torch.ones(2, 3, 4, dtype=dtype, device=device)
     fit = cp.decompose(x, 2, method=method, init=init, seed=0, max_iter=300)

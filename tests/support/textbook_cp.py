@@ -71,9 +71,15 @@ def iterates(x, factors, method, steps, mask=None, fixed=()):
 
     def update(mode, weight):
         z, rows = design(factors, mode), []
-        for data, seen, old in zip(unfold(x, mode), unfold(mask, mode), factors[mode], strict=True):
-            matrix = np.vstack([z[seen], np.sqrt(weight) * np.eye(rank)])
-            rows.append(np.linalg.lstsq(matrix, np.r_[data[seen], np.sqrt(weight) * old])[0])
+        prior = np.sqrt(weight) * np.eye(rank)
+        if mask.all():
+            targets = np.vstack([unfold(x, mode).T, np.sqrt(weight) * factors[mode].T])
+            rows = np.linalg.lstsq(np.vstack([z, prior]), targets)[0].T
+        else:
+            parts = zip(unfold(x, mode), unfold(mask, mode), factors[mode], strict=True)
+            for data, seen, old in parts:
+                target = np.r_[data[seen], np.sqrt(weight) * old]
+                rows.append(np.linalg.lstsq(np.vstack([z[seen], prior]), target)[0])
         new = [*factors[:mode], np.array(rows), *factors[mode + 1 :]]
         return loss(new) + weight * np.linalg.norm(new[mode] - factors[mode]) ** 2, new
 

@@ -33,6 +33,9 @@ GRAM_SCHMIDT_PASSES = 3
 # Of 500 starts on a high baseline, 48 ended in a poor minimum after one such sweep, 20 after two,
 # and none after three.
 ORTHOGONAL_SWEEPS = 3
+# The later two are undone if they leave more than this share of the squared norm. Data that the
+# model explains so poorly have several good minima, and those sweeps lead all starts to one.
+MOST_UNEXPLAINED = 0.2
 RESTORING_RIDGE = 1e-3  # stands in for the proximal term, which would recall the old factor
 ERROR_TO_BEAT = "orthogonal sweeps/error"  # a key in memory
 
@@ -128,7 +131,8 @@ class FactorBound(Bound):
             members = error > 1
         else:
             members = error < sweep.memory.pop(ERROR_TO_BEAT, 0)
-            sweep.try_only(members)
+            loss = self.problem.evaluation(sweep.start).loss
+            sweep.try_only(members, below=MOST_UNEXPLAINED * loss / error.square())
         if sweep.start.step + 1 < ORTHOGONAL_SWEEPS:
             sweep.memory[ERROR_TO_BEAT] = error * members
         return members

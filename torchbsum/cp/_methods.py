@@ -27,8 +27,8 @@ class Preset(NamedTuple):
         return Workload(rank, starts, tensors, modes, not (greedy or self.extrapolate), 0, greedy)
 
 
-# On real data this holds components to about three times their sum, for under 0.1% of the error.
-RIDGE = 3e-3
+# On real data this holds components to about 2.5 times their sum, for under 0.1% of the error.
+RIDGE = 4e-3
 
 METHODS = {
     "accelerated": Preset("cyclic", 0.0, 0.03, relative=True, extrapolate=True, ridge=RIDGE),

@@ -23,6 +23,7 @@ from ._solvers import curvature
 # Components may be this many times larger than their sum, in squared norms, at no cost. Well-posed
 # fits of real data have come to 3.6.
 FREE_CANCELLATION = 4.0
+ONSET = 8  # with this power, the ridge is nearly whole once they are a tenth larger still
 # A row is ill determined where some direction is observed this many times less than is its share.
 # Entries that are missing at random, a dozen or more to an unknown, stay below it.
 FREE_AMPLIFICATION = 2.0
@@ -41,9 +42,9 @@ class Levels(NamedTuple):
 class RidgedBound(FactorBound):
     """`FactorBound` plus Σᵣ μ ‖component r‖², with the norms taken over all entries.
 
-    With s the sum of those squared norms and t = s / (FREE_CANCELLATION · ‖x̂‖²), μ is the slope
-    in s of the penalty `ridge` · loss · (2√t + 1/t − 3) for t > 1. That sets in smoothly, and
-    grows so slowly that components still grow wherever the loss really falls with them.
+    With s the sum of those squared norms and t = s / (FREE_CANCELLATION · ‖x̂‖²), μ rises from 0
+    at t = 1 to `ridge` · loss · √t / s. That is the slope of a penalty which grows only as √s, so
+    components still grow wherever the loss really falls with them.
 
     Where entries are missing, an ill-determined row also gets the ridge of a Gaussian prior of the
     components' own size, with the loss as the noise, in place of its proximal term. As the noise
@@ -119,9 +120,9 @@ def _model_and_sizes(overlaps: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _slope(model: Tensor, sizes: Tensor) -> Tensor:
-    """√t − 1/t, or 0 for t ≤ 1."""
+    """0 for t ≤ 1, and soon √t."""
     inverse = (FREE_CANCELLATION * model / sizes).clamp(max=1)
-    return inverse.rsqrt() - inverse
+    return inverse.rsqrt() * (1 - inverse**ONSET)
 
 
 def _ill_determined(gram: Tensor, typical: Tensor, least: float) -> Tensor:

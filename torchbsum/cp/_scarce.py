@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..core._batch import choose
+from ..core._iterate import Iterate
 from ..core._protocol import Update
 from ..core._run._best import best_start, of_best
 from ..core._run._loop import Finished, Observer
@@ -32,8 +33,11 @@ ANNEALED_SWEEPS = 10
 ANNEALED_RIDGE = (0.5, 0.1)  # in the first of them and the last, over a typical row's curvature
 # With Gaussian factors and five entries to a parameter, over half of all starts miss a component.
 # Each exchange finds it for about a third of those.
-EXCHANGES = 8
-SCARCE_BELOW = 10  # entries to a parameter
+EXCHANGES = 24
+MISSED_SHARE = 0.02  # of the squared norm; a start that leaves less has missed none that matters
+# Entries to a parameter. With fewer no start finds the components, and with more nearly all do.
+SCARCE_RANGE = (2, 10)
+MOST_ENTRIES = 2**18  # beyond this many, the exchanges would take too long
 
 
 def is_scarce(problem: LeastSquares) -> bool:
@@ -79,10 +83,15 @@ def _prepared(
     assert data.observed_share is not None
     observed = data.observed_share.view(loss.shape[1:]) * math.prod(data.shape)
     parameters = drawn[0].any(-2).sum(-1) * sum(data.shape)
-    hard = ~dominant & (observed < SCARCE_BELOW * parameters) & (parameters > sum(data.shape))
+    fewest, most = (ratio * parameters for ratio in SCARCE_RANGE)
+    scarce = (fewest < observed) & (observed < most.clamp(max=MOST_ENTRIES))
+    hard = ~dominant & scarce & (parameters > sum(data.shape))
     rng = np.random.default_rng(0)
-    for _ in range(EXCHANGES if hard.any() else 0):
-        end = _annealed(problem, _weakest_redrawn(factors, rng), lockstep)
+    for _ in range(EXCHANGES):
+        hard = hard & (problem.error(loss).square() > MISSED_SHARE)
+        if not hard.any():
+            break
+        end = _annealed(problem, _weakest_redrawn(problem, factors, rng), lockstep)
         better = hard & (end.objective < loss)
         factors, loss = choose(better, end.values, factors), end.objective.where(better, loss)
     return balanced(factors, problem.modes.free)
@@ -103,10 +112,13 @@ def _leaning(
     return scaled_to_data(problem, leaning)
 
 
-def _weakest_redrawn(factors: Sequence[Tensor], rng: np.random.Generator) -> list[Tensor]:
-    """A start that has missed a component has spent one on a few large entries instead."""
+def _weakest_redrawn(
+    problem: LeastSquares, factors: Sequence[Tensor], rng: np.random.Generator
+) -> list[Tensor]:
+    """A start that has missed a component has spent one that is small on the observed entries."""
     norms = [torch.linalg.vector_norm(factor, dim=-2, keepdim=True) for factor in factors]
-    sizes = torch.stack(norms).prod(0)
+    seen = curvature(problem.equations(Iterate(factors), 0).gram).view(factors[0].shape)
+    sizes = (seen * factors[0].abs().square()).sum(-2, keepdim=True)
     weakest = sizes.where(sizes > 0, torch.inf).argmin(-1, keepdim=True)
     column = torch.arange(sizes.shape[-1], device=sizes.device) == weakest
     redrawn = []

@@ -9,7 +9,6 @@ that: it crawls at the true noise, so the candidate follows the solution while a
 import torch
 from torch import Tensor
 
-from ..core._result import INTERRUPTED
 from ..core._run._loop import Observer, Run, run
 from ..core._run._stopping import Stopping
 from ..core._step._method import Method
@@ -65,17 +64,9 @@ def _best_candidate(network: Network, closed_form: Tensor) -> Tensor:
 
 def _after_trial(problem: SumRate, precoders: Tensor, *observers: Observer) -> Tensor:
     method = Method(blocks(), extrapolate=True)
-    end = run(
-        problem,
-        problem.start_at(precoders),
-        method,
-        Stopping(SWEEPS, tol=0),
-        observers,
-        shrink=False,
-    )
-    if (end.status == INTERRUPTED).any():
-        raise KeyboardInterrupt
-    return end.values[PRECODERS]
+    stopping = Stopping(SWEEPS, tol=0)
+    end = run(problem, problem.start_at(precoders), method, stopping, observers, shrink=False)
+    return end.uninterrupted().values[PRECODERS]
 
 
 def _annealed(network: Network) -> Tensor:
