@@ -19,6 +19,7 @@ SUITES = (
     "overhead",
     "compiling",
     "scan",
+    "limits",
     "large",
     "sparse",
     "distributed",

@@ -27,7 +27,7 @@ MAY_IMPORT = {
     "wmmse": {"_boundary", "core"},
     "tensorly": {"_boundary", "_tensor", "core", "cp", "prox"},
     "plot": {"_boundary", "core", "cp", "wmmse"},
-    "cli": {"_boundary", "core", "cp", "plot", "prox"},
+    "cli": {"_boundary", "_tensor", "core", "cp", "plot", "prox"},
 }
 
 

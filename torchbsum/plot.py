@@ -139,7 +139,7 @@ def _panels(name: str, axes: Any, count: int, size: tuple[float, float]) -> list
 
 def _host(x: Any) -> np.ndarray:
     tensor = as_tensor("fit", x)
-    return tensor.to("cpu", torch.promote_types(tensor.dtype, torch.float64)).numpy(force=True)
+    return tensor.cpu().to(torch.promote_types(tensor.dtype, torch.float64)).numpy(force=True)
 
 
 def _histories(ax: Axes, outcome: Outcome, label: str | None, **style: Any) -> None:

@@ -241,7 +241,7 @@ def test_second_derivatives_need_unrolling():
 def test_a_point_that_is_not_stationary_is_reported():
     x, _ = planted(noise=0.5)
     with pytest.warns(UserWarning, match="not converged.*max_iter"):
-        gradient(x, lambda fit: fit.weights.sum(), max_iter=5)
+        gradient(x, lambda fit: fit.weights.sum(), max_iter=10)
     with pytest.warns(UserWarning, match="stationary.*lower tol"):
         gradient(x, tol=0.9, method="als")
     mask = torch.rand(SHAPE) > 0.3

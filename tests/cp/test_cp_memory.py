@@ -9,6 +9,7 @@ from support.textbook_cp import design, host, low_rank, random_factors, unfold
 
 from torchbsum import cp, prox
 from torchbsum._tensor._factors import Factors
+from torchbsum._tensor._hardware import HOST
 from torchbsum._tensor._memory import parse_limit
 from torchbsum._tensor._plan import Plan, _passes, plan
 from torchbsum._tensor._slabs import Slabs
@@ -39,7 +40,8 @@ def test_every_possible_pass_gives_the_mttkrp(shape, slab, tensors, device):
 
 def passes_per_sweep(shape, width, carry):
     order = tuple(range(1, len(shape) + 1))
-    sweeps = plan((1, *shape), order, width, carry, np.prod(shape), np.prod(shape) // 4).sweeps
+    entries = np.prod(shape)
+    sweeps = plan((1, *shape), order, width, carry, entries, entries // 4, HOST.call).sweeps
     used = [sweep[axis] for sweep in sweeps for axis in order]
     changes = sum(a != b for a, b in zip([None, *used], used, strict=False))
     return changes / len(sweeps), {p.summed for p in used}

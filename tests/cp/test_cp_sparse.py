@@ -24,6 +24,7 @@ from torch.utils._pytree import tree_map_only
 from torchbsum import BlockOptimizer, cp, prox
 from torchbsum._tensor import _sparse
 from torchbsum._tensor._factors import Factors
+from torchbsum._tensor._hardware import HOST
 from torchbsum.core._iterate import Iterate
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse .* tensor support is in beta")
@@ -53,8 +54,8 @@ def assert_same_fit(x, dense, rank=3, **options):
 @pytest.fixture
 def small_pieces(monkeypatch):
     """Cut rows and fibres across many pieces."""
-    for name in ("CPU_PIECE_BYTES", "GPU_PIECE_BYTES", "MIN_PIECE_BYTES"):
-        monkeypatch.setattr(_sparse, name, 500)
+    monkeypatch.setattr(_sparse, "MIN_PIECE_BYTES", 500)
+    monkeypatch.setattr(_sparse, "hardware", lambda _: HOST._replace(piece_bytes=500))
 
 
 @pytest.mark.parametrize("method", PAPER_METHODS)

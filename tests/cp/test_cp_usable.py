@@ -59,11 +59,19 @@ def test_components_of_noise_stay_bounded_at_almost_no_cost(seed):
 
 def test_components_of_real_data_stay_bounded_in_every_function():
     x = datasets.load_covid19_serology().tensor
-    fit, pure = (cp.decompose(x, 5, n_starts=4, seed=1, ridge=r, max_iter=300) for r in (None, 0))
+    options = {"n_starts": 4, "seed": 1, "max_iter": 300, "tol": 1e-8}
+    fit, pure = (cp.decompose(x, 5, ridge=r, **options) for r in (None, 0))
     assert fit.error < 1.001 * pure.error and size(pure) > 3.3
     scanned = cp.scan_ranks(x, [5], n_starts=4, seed=1)[5]
     others = [drop_in.parafac(x, 5, 300, "random", random_state=seed) for seed in SEEDS]
     assert max(map(size, [fit, scanned, *others])) < 3
+
+
+def test_starts_on_real_data_do_not_all_take_one_path():
+    x = datasets.load_covid19_serology().tensor
+    errors = cp.decompose(x, 2, n_starts=16, seed=0).starts.error
+    best = cp.decompose(x, 2, n_starts=16, seed=0, method="als", max_iter=100).error
+    assert (errors < 1.001 * best).sum() >= 4
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -109,12 +117,13 @@ def test_one_cancelling_pair_in_a_large_model_gets_a_warning(function):
     assert size(fit) < 1.5
 
 
-@pytest.mark.parametrize("offset", [0, 1])
+@pytest.mark.parametrize("offset", [0, 1, None])
 def test_hardly_any_start_goes_astray_with_a_tenth_observed(offset):
     errors = []
     for seed in range(10, 14):
         rng = np.random.default_rng(seed)
-        truth = offset + positive((28, 26, 22), 3, seed)
+        shape = (28, 26, 22)
+        truth = low_rank(shape, 3, seed) if offset is None else offset + positive(shape, 3, seed)
         seen = rng.random(truth.shape) < 0.1
         x = truth + 0.01 * rng.standard_normal(truth.shape)
         fits = cp.decompose(x, 3, mask=seen, n_starts=10, seed=seed, max_iter=100).starts

@@ -70,3 +70,26 @@ def as_device(device: Any, default: torch.device) -> torch.device:
     except (AssertionError, ImportError, RuntimeError, TypeError) as error:
         reason = str(error).strip().splitlines()[0]
         raise ValueError(f"device={device!r} cannot be used ({reason}); try 'cpu'") from None
+
+
+def computing_device(device: Any, default: torch.device) -> torch.device:
+    """`as_device`, for work that needs double precision in places, whatever the data's own."""
+    found = as_device(device, default)
+    if not has_double(found):
+        raise ValueError(
+            f"device={str(found)!r} has no float64, which this call needs even for data in single "
+            "precision; compute on the CPU, with device='cpu' or tensors that are there"
+        )
+    return found
+
+
+def has_double(device: torch.device) -> bool:
+    return device.type != "mps"
+
+
+def placed(x: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """`x.to(device, dtype)`, with any cast on the side that has double precision.
+
+    From Apple's MPS, doing both at once is reported to write nothing (pytorch/pytorch#197715).
+    """
+    return x.to(device).to(dtype) if has_double(device) else x.to(dtype).to(device)

@@ -3,10 +3,14 @@
 import os
 import secrets
 import shutil
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
+
+# Windows refuses to replace a file that is open elsewhere. A virus scanner soon lets go of it.
+PAUSES_SECONDS = (0.01, 0.05, 0.25, 1.0)
 
 
 def as_path(name: str, path: Any) -> Path:
@@ -39,8 +43,11 @@ def check_writable(name: str, path: Any) -> Path:
 
 
 @contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """A new binary file that takes the place of `path` once the block has ended without error."""
+def replacing(path: str | os.PathLike[str], precious: bool = True) -> Iterator[BinaryIO]:
+    """A new binary file that takes the place of `path` once the block has ended without error.
+
+    If `path` is locked, a `precious` file stays beside it, and the error says where.
+    """
     target = _target(Path(path).expanduser())
     draft = _beside(target)
     try:
@@ -50,9 +57,25 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             os.fsync(file.fileno())
         if target.exists():
             shutil.copymode(target, draft)
-        os.replace(draft, target)
+        try:
+            _replace(draft, target)
+        except PermissionError as error:
+            if not precious:
+                raise
+            kept = draft.rename(target.with_stem(f"{target.stem[:200]}.{secrets.token_hex(4)}"))
+            reason = f"another program may have it open, so the new one is {str(kept)!r}"
+            raise PermissionError(error.errno, reason, str(target)) from error
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _replace(draft: Path, target: Path) -> None:
+    for pause in PAUSES_SECONDS:
+        try:
+            return os.replace(draft, target)
+        except PermissionError:
+            time.sleep(pause)
+    return os.replace(draft, target)
 
 
 def _target(path: Path) -> Path:

@@ -46,10 +46,10 @@ class Format(NamedTuple):
             record = migration(record)
         return record
 
-    def write(self, path: Path, contents: Record) -> None:
+    def write(self, path: Path, contents: Record, precious: bool = True) -> None:
         record = {"format": self.kind, "version": self.version, **moved(contents, "cpu")}
         checksums = config.patch({"save.compute_crc32": True})  # type: ignore[attr-defined]
-        with replacing(path) as file, checksums:
+        with replacing(path, precious) as file, checksums:
             try:
                 torch.save(record, file)
             except RuntimeError as error:  # closing the archive fails too, and hides the cause
@@ -94,8 +94,12 @@ def checksum(pieces: Iterable[Tensor]) -> int:
 
 def moved(value: Any, device: torch.device | str) -> Any:
     """Nested lists and dicts, with their tensors on `device`."""
+    return each_tensor(lambda x: x.detach().to(device), value)
+
+
+def each_tensor(function: Callable[[Tensor], Tensor], value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: moved(item, device) for key, item in value.items()}
+        return {key: each_tensor(function, item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [moved(item, device) for item in value]
-    return value.detach().to(device) if isinstance(value, Tensor) else value
+        return [each_tensor(function, item) for item in value]
+    return function(value) if isinstance(value, Tensor) else value

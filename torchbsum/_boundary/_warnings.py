@@ -17,5 +17,5 @@ def warn(message: str) -> None:
 
 
 def _is_ours(filename: str) -> bool:
-    """Our own files, and the wrapper of `torch.no_grad`."""
-    return filename.startswith(_PACKAGE) or filename.endswith("_contextlib.py")
+    """Our own files, and the wrappers of contexts such as `torch.no_grad`."""
+    return filename.startswith(_PACKAGE) or filename.endswith("contextlib.py")

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._boundary._arrays import as_tensor
+from .._boundary._arrays import as_tensor, placed
 from ._dense import Dense
 from ._slabs import Box, Slabs
 
@@ -15,10 +15,11 @@ class AttachedSlabs(Slabs):
 
     def read(self, box: Box) -> Tensor:
         if self.indicator:
-            return super().read(box)
+            return self.observed(box).to(self.dtype)
         assert isinstance(self.array, Tensor)
         tensors = box[0] if self.tensors is None else self.tensors[box[0]].to(self.array.device)
-        x = self.array[tensors, *box[1:]].to(self.device, self.dtype).resolve_conj().resolve_neg()
+        x = placed(self.array[tensors, *box[1:]], self.device, self.dtype)
+        x = x.resolve_conj().resolve_neg()
         return (x.where(self.observed(box), 0) if self.has_holes else x).contiguous()
 
     def kept(self, room: int, limit: int) -> Slabs:
@@ -49,7 +50,7 @@ def entries(data: Dense, x: Any) -> Entries:
         values = x.reshape(data.tensors, *data.shape)
     else:
         values = as_tensor("x", data.stored.array).permute(axes).clone()
-    values = values.to(data.device, data.dtype)
+    values = placed(values, data.device, data.dtype)
     if not data.stored.has_holes:
         return Entries(values, None)
     observed = data.stored.observed(_whole(data.stored)).permute(axes).clone()

@@ -11,10 +11,11 @@ from torch import Tensor
 
 from ..core._batch import real_product
 from ._factors import Factors, balanced_cut, halves
+from ._hardware import hardware
 from ._interface import Complete, Equations, UnmarkedHoles, Workload
 from ._projected import contracted
 from ._range import dtype_for, is_in_range, squares
-from ._slabs import COPIES_PER_READ, Box, Slabs, copy_bytes
+from ._slabs import Box, Slabs
 from ._tree import Tree, plan_for
 
 FEW_ENTRIES = 2**16  # subtracting this many takes less time than the calls of an expansion
@@ -42,6 +43,10 @@ class Dense(Complete):
     def axis(self, mode: int) -> int:
         return self.modes.index(mode) + 1
 
+    def widen(self) -> None:
+        super().widen()
+        self.values = self.stored = replace(self.stored, dtype=self.dtype)
+
     def survey(self, limit: int) -> None:
         squared_norm = torch.zeros(self.tensors, dtype=torch.float64, device=self.device)
         for box in self.stored.scan(limit):
@@ -55,16 +60,14 @@ class Dense(Complete):
         self.limit = limit
 
     def cost(self, work: Workload) -> float:
-        if work.limit < COPIES_PER_READ * copy_bytes(work.limit, self.device):
+        if work.limit < self.stored.copies_per_read * self.stored.copy_bytes(work.limit):
             return math.inf
         width = work.starts * work.rank
-        return plan_for(self.stored, self.modes, work, width, work.limit // 2).cost
+        return plan_for(self.stored, self.modes, work, width, self._kept_bytes(work.limit)).cost
 
     def prepare(self, work: Workload) -> None:
-        self.limit = work.limit
-        room = work.limit // 2
-        self.values = self.values.kept(room, work.limit)
-        chosen = plan_for(self.stored, self.modes, work, work.starts * work.rank, room)
+        kept = self._keep(work.limit)
+        chosen = plan_for(self.stored, self.modes, work, work.starts * work.rank, kept)
         self.rank = work.rank
         self.tree = Tree("values", self.values, self.modes, chosen)
         self.constant = self.squared_norm.repeat(work.starts if self.tensors > 1 else 1)
@@ -111,8 +114,8 @@ class Dense(Complete):
         """1 for each entry of a slab that is observed. None if all are."""
         return None
 
-    def checksum(self) -> int:
-        return self.stored.checksum(self.limit, self.modes)
+    def checksum(self, dtype: torch.dtype) -> int:
+        return replace(self.stored, dtype=dtype).checksum(self.limit, self.modes)
 
     def select(self, tensors: Tensor) -> Self:
         part = copy.copy(self)
@@ -128,6 +131,17 @@ class Dense(Complete):
         moved.dtype = dtype
         moved.squared_norm = self.squared_norm.to(device)
         return moved
+
+    def _kept_bytes(self, limit: int, copies: int = 1) -> int:
+        """Of so many converted copies of the tensor, or 0 if they are not to be made."""
+        needed = 0 if self.stored.is_view else copies * self.stored.converted_bytes
+        return needed if needed <= limit * hardware(self.device).kept_share else 0
+
+    def _keep(self, limit: int, copies: int = 1) -> int:
+        kept = self._kept_bytes(limit, copies)
+        self.limit = min(limit, 2 * (limit - kept))  # reading takes up to half of this
+        self.values = self.values.kept(kept, self.limit)
+        return kept
 
     def _overlap(self, factors: Sequence[Tensor]) -> Tensor:
         def of_slab(box: Box, x: Tensor, a: Tensor, b: Tensor) -> Tensor:
@@ -163,7 +177,7 @@ class Dense(Complete):
             x = x.view(len(x), math.prod(x.shape[1:cut]), -1)
             tensors, left, right = x.shape
             per_start = tensors * (per_entry * left * right + (left + right) * rank) * x.itemsize
-            step = max(1, copy_bytes(self.limit, self.device) // per_start)
+            step = max(1, self.values.copy_bytes(self.limit) // per_start)
             if whole and step >= starts:  # on a small tensor, slicing would take most of the time
                 return of_slab(box, x, *halves([factors[k] for k in self.modes])).double()
             for first in range(0, starts, step):

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._boundary._arrays import as_tensor
+from ._segments import Segments
 
 SPARSE_LAYOUTS = (
     torch.sparse_coo,
@@ -59,9 +60,9 @@ class Entries(NamedTuple):
         heads = entries.heads(modes)
         if heads.all():
             return entries
-        distinct = entries.take(heads.nonzero()[:, 0])
-        distinct.values.zero_().index_add_(0, heads.cumsum(0).sub_(1), entries.values)
-        return distinct
+        firsts = heads.nonzero()[:, 0]
+        sums = Segments.measured(firsts, len(heads)).sums(entries.values[:, None])
+        return entries.take(firsts)._replace(values=sums[:, 0])
 
 
 def is_sparse(x: Any) -> bool:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
 
 from ._entries import Entries
+from ._segments import Segments
 
 # Summing along fibres first is one more pass, which pays from this mean length on.
 MIN_FIBRE_LENGTH = 2
@@ -19,13 +19,12 @@ class Piece(NamedTuple):
     rows: slice
     terms: Tensor
     """0, 1, 2, ..., one for each term."""
-    row_starts: Tensor
-    """The first term of each row."""
+    by_row: Segments
     indices: dict[int, Tensor]
     """For each mode, the row of its factor that each term is multiplied by."""
     values: Tensor
-    fibres: tuple[Tensor, Tensor] | None
-    """If the terms are fibres: each value's index along them, and the first value of each."""
+    fibres: tuple[Tensor, Segments] | None
+    """If the terms are fibres: each value's index along them, and the values of each."""
 
 
 class Fibres:
@@ -33,7 +32,6 @@ class Fibres:
 
     A term is one entry times its rows of the other factors. Where many entries differ only in
     the longest other mode, it is such a fibre: that is summed first, and multiplied once.
-    `embedding_bag` gathers, weights and sums in one pass, and needs no atomic additions.
     """
 
     def __init__(self, entries: Entries, mode: int) -> None:
@@ -72,9 +70,13 @@ class Fibres:
             own = row_of[terms]
             starts = torch.searchsorted(own, numbers[rows]).to(own.dtype)
             indices = {mode: index[terms] for mode, index in self.indices.items()}
-            fibres = self.fibres and (self.fibres[0][values], self.fibres[1][terms] - ends[k])
+            fibres = self.fibres and (
+                self.fibres[0][values],
+                Segments.measured(self.fibres[1][terms] - ends[k], ends[k + 1] - ends[k]),
+            )
+            by_row = Segments.measured(starts, len(own))
             pieces.append(
-                Piece(rows, numbers[: len(own)], starts, indices, self.values[values], fibres)
+                Piece(rows, numbers[: len(own)], by_row, indices, self.values[values], fibres)
             )
         return pieces
 
@@ -82,25 +84,12 @@ class Fibres:
         """(I, W), from the conjugated factors (J, W) of the other modes."""
         along = tables[self.along]
         total = along.new_zeros(self.rows, along.shape[1])
-        for rows, terms, row_starts, indices, values, fibres in pieces:
+        for rows, terms, by_row, indices, values, fibres in pieces:
             values = values.to(along.dtype)
             parts = (tables[mode].index_select(0, index) for mode, index in indices.items())
-            product = next(parts) if fibres is None else _segment_sums(along, *fibres, values)
+            product = next(parts) if fibres is None else fibres[1].sums(along, fibres[0], values)
             for part in parts:
                 product.mul_(part)
             weights = values if fibres is None else None
-            total[rows].add_(_segment_sums(product, terms, row_starts, weights))
+            total[rows].add_(by_row.sums(product, terms, weights))
         return total
-
-
-def _segment_sums(table: Tensor, index: Tensor, starts: Tensor, weights: Tensor | None) -> Tensor:
-    """Σₖ weights[k] · table[index[k]] over each segment of k."""
-    if not table.is_complex():
-        return embedding_bag(index, table, starts, mode="sum", per_sample_weights=weights)
-    parts = torch.view_as_real(table).flatten(1)
-    assert weights is not None
-    real, imaginary = (
-        torch.view_as_complex(_segment_sums(parts, index, starts, w).unflatten(1, (-1, 2)))
-        for w in (weights.real.contiguous(), weights.imag.contiguous())
-    )
-    return real.add(imaginary, alpha=1j)

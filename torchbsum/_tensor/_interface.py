@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..core._batch import shaped
 from ._factors import Factors
-from ._range import double
+from ._range import double, is_in_range
 
 
 class Workload(NamedTuple):
@@ -28,6 +28,8 @@ class Workload(NamedTuple):
     """The bytes that the data may use."""
     greedy: bool = False
     """Whether a step moves one factor only, so that any contraction may serve again."""
+    seldom: bool = False
+    """Whether most sweeps may be in a subspace, where starts gain more from running together."""
 
 
 class Equations(NamedTuple):
@@ -65,7 +67,8 @@ class Data(ABC):
     given_dtype: torch.dtype
     """The precision that the input calls for."""
     dtype: torch.dtype
-    """What the factors are computed in, which is higher for data in extreme units."""
+    """What the factors are computed in: higher for data in extreme units, or if `widened`."""
+    widened = False
     device: torch.device
     stored_bytes: int
     squared_norm: Tensor
@@ -76,6 +79,11 @@ class Data(ABC):
     """(B,), with `observed_share`: about how many entries go missing together, at least 1."""
     by_start = False
     """Whether each start sees other data, so that none can be evaluated alone."""
+
+    def widen(self) -> None:
+        """Before the survey: compute in double precision, whatever the data."""
+        self.widened = True
+        self.dtype = double(self.dtype)
 
     @abstractmethod
     def survey(self, limit: int) -> None:
@@ -112,8 +120,15 @@ class Data(ABC):
         """X Xᴴ (B, I, I) for the unfolding X along `mode`, or X Xᴴ · basis (B, I, K)."""
 
     @abstractmethod
-    def checksum(self) -> int:
-        """Of the surveyed entries. It is exact, so the same under any limit and on any device."""
+    def checksum(self, dtype: torch.dtype) -> int:
+        """Of the surveyed entries in this dtype. It is the same under any limit, on any device."""
+
+    def fingerprint(self) -> int:
+        """The checksum in the dtype that the data call for, whatever they are computed in."""
+        fits = self.widened and is_in_range(
+            self.squared_norm[self.squared_norm > 0], self.given_dtype
+        )
+        return self.checksum(self.given_dtype if fits else self.dtype)
 
     def agreed(self, wave: Workload) -> Workload:
         """The members to run at once, where other processes have a say."""

@@ -13,7 +13,8 @@ from ._dense import Dense
 from ._factors import Factors
 from ._interface import Equations, Workload
 from ._plan import TRAFFIC, Plan
-from ._slabs import Box, copy_bytes
+from ._segments import row_sums
+from ._slabs import Box, Slabs
 from ._tree import Tree, plan_for
 
 # Imputation converges at a rate near the missing share of the worst slice, so that must be low.
@@ -36,10 +37,15 @@ class Masked(Dense):
     """For each mode (B, I): the observed entries of each slice."""
     holes: Tensor | None = None
     """(modes, holes): the positions of the missing entries, if they are imputed."""
+    kept_indicator: Slabs | None = None
+
+    @property
+    def indicator(self) -> Slabs:
+        """Reads 1 for each observed entry."""
+        return self.kept_indicator or replace(self.stored, indicator=True)
 
     def survey(self, limit: int) -> None:
         super().survey(limit)
-        self.indicator = replace(self.stored, indicator=True)
         self.counts = [self.squared_norm.new_zeros(self.tensors, rows) for rows in self.shape]
         for box in self.stored.scan(limit):
             observed = self.stored.observed(box).to(torch.float32)
@@ -60,12 +66,10 @@ class Masked(Dense):
             super().prepare(self._beside_holes(work))
             self.holes = self._find_holes() if self.holes is None else self.holes
             return
-        self.limit = work.limit
         self.holes = None
         values, mask = self._plans(work)
-        room = self._beside_grams(work) // 4
-        self.values = self.values.kept(room, work.limit)
-        self.indicator = self.indicator.kept(room, work.limit)
+        kept = self._keep(self._beside_grams(work), copies=2)
+        self.kept_indicator = self.indicator.kept(kept, self.limit)
         self.rank = work.rank
         self.tree = Tree("values", self.values, self.modes, values)
         self.mask_tree = Tree("mask", self.indicator, self.modes, mask)
@@ -102,7 +106,7 @@ class Masked(Dense):
 
     def select(self, tensors: Tensor) -> Self:
         part = super().select(tensors)
-        part.indicator = self.indicator.select(tensors)
+        part.kept_indicator = self.indicator.select(tensors)
         if self.observed_share is not None:
             part.observed_share = self.observed_share[tensors.to(self.device)]
             part.clumping = self.clumping[tensors.to(self.device)]
@@ -110,7 +114,7 @@ class Masked(Dense):
 
     def to(self, device: torch.device, dtype: torch.dtype) -> Self:
         moved = super().to(device, dtype)
-        moved.indicator = replace(moved.stored, indicator=True)
+        moved.kept_indicator = None
         moved.counts = self.counts and [count.to(device) for count in self.counts]
         if self.observed_share is not None:
             moved.observed_share = self.observed_share.to(device)
@@ -153,17 +157,14 @@ class Masked(Dense):
         return work.limit - rows * work.rank**2 * self.dtype.itemsize
 
     def _plans(self, work: Workload) -> tuple[Plan, Plan]:
-        """The values and the mask get a quarter of the room each, and share the rest by width."""
+        """The values and the mask are read in turn, and share the rest of the room by width."""
         rank = work.rank
-        room = self._beside_grams(work)
+        work = work._replace(limit=self._beside_grams(work))
+        kept = self._kept_bytes(work.limit, copies=2)
         pairs = rank**2 if self.dtype.is_complex else rank * (rank + 1) // 2
         values, mask = (
             plan_for(
-                self.stored,
-                self.modes,
-                work._replace(limit=room // 4 + room // 2 * columns // (rank + pairs)),
-                work.starts * columns,
-                room // 4,
+                self.stored, self.modes, work, work.starts * columns, kept, columns / (rank + pairs)
             )
             for columns in (rank, pairs)
         )
@@ -198,19 +199,18 @@ class Masked(Dense):
         return holes
 
     def _imputed(self, factors: Factors, mode: int, holes: Tensor) -> Equations:
-        own = factors.matrix(mode)
         gram, rhs, constant = super().equations(factors, mode)
-        extra = torch.zeros_like(own)
-        step = max(1, copy_bytes(self.limit, self.device) // (own.nbytes // own.shape[1]))
+        members, rank, rows = rhs.shape
+        tables = [factors.matrix(k).transpose(0, 1).contiguous() for k in range(len(self.shape))]
+        step = max(1, self.values.copy_bytes(self.limit) // tables[0][0].nbytes)
         for some in map(Tensor.long, holes.split(step, 1)):
-            first, *rest = (
-                factors.matrix(k).index_select(1, some[k]) for k in factors.others(mode)
-            )
-            others = math.prod(rest, start=first)  # (M, holes, R)
-            filled = (own.index_select(1, some[mode]) * others).sum(2, keepdim=True)
-            extra.index_add_(1, some[mode], filled * others.conj())
-            constant = constant + filled.abs().square().sum((1, 2), dtype=torch.float64)
-        return Equations(gram, rhs + extra.mT, constant)
+            first, *rest = (tables[k].index_select(0, some[k]) for k in factors.others(mode))
+            others = math.prod(rest, start=first)  # (holes, M, R)
+            filled = (tables[mode].index_select(0, some[mode]) * others).sum(2, keepdim=True)
+            extra = row_sums((filled * others.conj()).flatten(1), some[mode], rows)
+            rhs = rhs + extra.T.view(members, rank, rows)
+            constant = constant + filled.abs().square().sum((0, 2), dtype=torch.float64)
+        return Equations(gram, rhs, constant)
 
 
 def _pairs(rank: int, is_complex: bool, device: torch.device) -> tuple[list[Tensor], Tensor]:

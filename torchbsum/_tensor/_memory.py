@@ -2,14 +2,12 @@
 
 import math
 import numbers
-import os
 import re
-from pathlib import Path
 from typing import Any, NamedTuple
 
-import torch
-
+from ._available import OutOfMemory, available
 from ._dense import Dense
+from ._hardware import hardware
 from ._interface import Data, Workload
 from ._open import surveyed
 
@@ -17,8 +15,8 @@ from ._open import surveyed
 PLANNED_SHARE = 0.8
 # BLAS keeps buffers of its own, which a small tensor does not fill.
 BLAS_BYTES = 2**22
-# By default a fit may use a quarter of the tensor's size. Small tensors get more, so that their
-# starts all run at once.
+# By default a fit on the host may use a quarter of the tensor's size. Small tensors get more, so
+# that their starts all run at once.
 DEFAULT_SHARE = 4
 SMALL_TENSOR_BYTES = 2**29
 # Copies of the factors: of every start (drawn, stored, normalised, in double precision), and of
@@ -32,6 +30,8 @@ LEAST_ROOM_BYTES = 2**23
 LEAST_ROOM_SHARE = 50
 WORST_SLOWDOWN = 12
 LARGE_BYTES = 2**26
+AMPLE_BYTES = 2**60
+NEAR = 0.9  # smaller waves have to lower the estimated cost to this share
 QUICK_SURVEY_BYTES = 2**30  # about a second of reading
 NEGLIGIBLE_BYTES = 2**28  # no need to ask the system about less
 
@@ -62,24 +62,6 @@ def as_text(count: float) -> str:
     amount = count / 1000**power
     digits = max(0, 2 - int(math.log10(max(amount, 1))))
     return f"{math.ceil(amount * 10**digits) / 10**digits:g}{('B', 'kB', 'MB', 'GB', 'TB')[power]}"
-
-
-def available(device: torch.device) -> float:
-    """The bytes that can still be had on a device, as far as the system tells."""
-    if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
-    known = [math.inf]
-    if hasattr(os, "sysconf") and "SC_PHYS_PAGES" in os.sysconf_names:
-        known.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for path, pattern, unit in (
-        ("/proc/meminfo", r"MemAvailable:\s*(\d+)", 1024),
-        ("/sys/fs/cgroup/memory.max", r"(\d+)", 1),
-        ("/sys/fs/cgroup/memory/memory.limit_in_bytes", r"(\d+)", 1),
-    ):
-        if os.access(path, os.R_OK) and (match := re.search(pattern, Path(path).read_text())):
-            known.append(int(match[1]) * unit)
-    return min(known)
 
 
 class Budget(NamedTuple):
@@ -117,7 +99,7 @@ def budget(data: Data, whole: Workload, limit: int | None, scratch: int = 0) -> 
     rank = whole.rank
     itemsize = data.dtype.itemsize
     size = data.stored_bytes
-    factors = (sum(data.shape) + 2 * rank) * rank * itemsize
+    factors = _factor_bytes(data, rank)
     stored = STORED_COPIES * whole.starts * whole.tensors * sum(data.shape) * rank * itemsize
 
     def within(total: float) -> Budget | None:
@@ -128,10 +110,12 @@ def budget(data: Data, whole: Workload, limit: int | None, scratch: int = 0) -> 
         return None if wave is None else Budget(spare, WORKING_COPIES * factors, wave)
 
     room = max(size // DEFAULT_SHARE, (SMALL_TENSOR_BYTES - 2 * size) / PLANNED_SHARE)
-    allowed = limit or stored / PLANNED_SHARE + room
     least_possible = stored + WORKING_COPIES * factors
     demand = least_possible * whole.starts * whole.tensors if size < NEGLIGIBLE_BYTES else math.inf
-    free = available(data.device) if max(demand, size * rank) > NEGLIGIBLE_BYTES else math.inf
+    share = hardware(data.device).default_share
+    matters = share or max(demand, size * rank) > NEGLIGIBLE_BYTES
+    free = available(data.device) if matters else math.inf
+    allowed = limit or (share * free if share else stored / PLANNED_SHARE + room)
     if found := within(min(allowed, free)):
         return found
 
@@ -141,10 +125,7 @@ def budget(data: Data, whole: Workload, limit: int | None, scratch: int = 0) -> 
     needed = parse_limit(as_text(least)) or 0
     job = f"rank={rank} with n_starts={whole.starts} on shape {data.shape}"
     if needed > free:
-        raise MemoryError(
-            f"{job} needs {as_text(least)} of memory, and {as_text(free)} is available on "
-            f"{data.device}; lower rank or n_starts"
-        )
+        raise _shortage(job, least, free, data)
     if limit is not None:
         raise ValueError(
             f"memory_limit={as_text(limit)} is too small for {job}; "
@@ -155,25 +136,46 @@ def budget(data: Data, whole: Workload, limit: int | None, scratch: int = 0) -> 
     return found
 
 
+def check_rank(data: Data, rank: int) -> None:
+    """Refuse a rank for which not even one start fits, before anything of its size is made."""
+    least = WORKING_COPIES * _factor_bytes(data, rank)
+    if least > NEGLIGIBLE_BYTES and least > (free := available(data.device)):
+        raise _shortage(f"rank={rank} on shape {data.shape}", least, free, data)
+
+
+def _factor_bytes(data: Data, rank: int) -> int:
+    """Of one start's factors and Gram matrices."""
+    return (sum(data.shape) + 2 * rank) * rank * data.dtype.itemsize
+
+
+def _shortage(job: str, least: float, free: float, data: Data) -> OutOfMemory:
+    return OutOfMemory(
+        f"{job} needs {as_text(least)} of memory, and {as_text(free)} is available on "
+        f"{data.device}; lower rank or n_starts"
+    )
+
+
 def _best_wave(data: Data, whole: Workload, spare: int, per_member: int) -> Workload | None:
-    """Halve the members in hand for as long as that lowers the cost of each."""
+    """Of all the members, half of them, and so on: the most whose cost each is near the least."""
     best = None
     least = math.inf
     work = whole
     room = min(LEAST_ROOM_BYTES, data.stored_bytes // LEAST_ROOM_SHARE)
     worst = math.inf
     if data.stored_bytes > LARGE_BYTES:
-        worst = WORST_SLOWDOWN * data.cost(whole._replace(starts=1, tensors=1, limit=2**60))
+        worst = WORST_SLOWDOWN * data.cost(whole._replace(starts=1, tensors=1, limit=AMPLE_BYTES))
+    together = whole.seldom and data.observed_share is None
     while True:
         members = work.starts * work.tensors
         work = work._replace(limit=spare - members * per_member)
         cost = data.cost(work) / members if work.limit > room else math.inf
-        if cost < min(0.9 * least, worst):
+        if cost < min(NEAR * least, worst):
             best = work
             least = cost
-        elif best is not None:
+        elif best is not None and together:
             return best
-        if members == 1:
+        # With ample memory, fewer members never cost less each.
+        if members == 1 or NEAR * least <= data.cost(work._replace(limit=AMPLE_BYTES)) / members:
             return best
         if work.tensors > 1:
             work = work._replace(tensors=-(-work.tensors // 2))

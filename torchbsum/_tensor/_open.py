@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from .._boundary import _arguments
-from .._boundary._arrays import Array, as_array, as_device, as_tensor
+from .._boundary._arrays import Array, as_array, as_tensor, computing_device
+from .._boundary._precision import rounds_products
 from ._dense import Dense
 from ._entries import entries_of, is_sparse
 from ._interface import Data, UnmarkedHoles
 from ._masked import Masked
-from ._range import working_dtype
+from ._range import double, working_dtype
 from ._slabs import MIN_COPY_BYTES, Slabs, boxes, extent
 from ._sparse import Sparse
 
@@ -47,10 +48,21 @@ def open_data(x: Any, mask: Any, batch_dims: Any, device: Any) -> Data:
     slabs = Slabs(
         arrange(array),
         working_dtype(sample.dtype),
-        as_device(device, sample.device),
+        computing_device(device, sample.device),
         tuple((arrange(a), observed) for a, observed in masks),
     )
     return (Masked if masks else Dense)(slabs, modes, shape[:batch_dims])
+
+
+def unrounded(data: Data, widen: bool = False) -> Data:
+    """`data`, to be computed in double precision if products in single keep too few digits.
+
+    Under TF32 a step's rounding outweighs its progress long before the fit is done, and no
+    stopping rule can make up for that.
+    """
+    if data.dtype != double(data.dtype) and (widen or rounds_products(data.device)):
+        data.widen()
+    return data
 
 
 def surveyed(data: Data, limit: int) -> Data:
@@ -59,7 +71,9 @@ def surveyed(data: Data, limit: int) -> Data:
         data.survey(limit)
     except UnmarkedHoles:
         assert isinstance(data, Dense)
-        data = Masked(replace(data.stored, nan_is_missing=True), data.modes, data.batch)
+        dense = data
+        data = Masked(replace(dense.stored, nan_is_missing=True), dense.modes, dense.batch)
+        data.given_dtype, data.widened = dense.given_dtype, dense.widened
         data.survey(limit)
     return data
 
@@ -75,7 +89,7 @@ def _open_sparse(x: Any, mask: Any, batch_dims: Any, device: Any) -> Sparse:
             "Drop the mask, or pass x.to_dense()."
         )
     entries = entries_of(x)
-    return Sparse(entries, as_device(device, entries.values.device))
+    return Sparse(entries, computing_device(device, entries.values.device))
 
 
 def check_shape(shape: tuple[int, ...], batch_dims: Any) -> int:

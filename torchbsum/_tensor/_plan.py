@@ -7,8 +7,9 @@ multi-sweep tree of Ma and Solomonik, arXiv:2010.12056). The plan is the cheapes
 passes that keeps to the memory limit.
 """
 
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -23,7 +24,6 @@ LONE_PRODUCT = 12  # threads share one thin product badly, and a batch of them w
 TRAFFIC = 16  # writing or reading an entry of an intermediate
 SHORT_ROWS = 24  # a GEMM with n columns runs at n / (n + SHORT_ROWS) of full speed
 SHORT_SUMS = 8  # and likewise in the length of its sums
-CALL = 200_000  # dispatching one operation
 PANEL = 4_000  # starting one product of a batch
 LONG_ROWS = 1024  # beyond this many columns a panel leaves the cache
 LONG_ROWS_SLOWDOWN = 1.2
@@ -79,7 +79,7 @@ def panels(width: int, depth: int, columns: int) -> int:
 
 @lru_cache(maxsize=1024)
 def plan(
-    shape: tuple[int, ...], order: Axes, width: int, carry: bool, slab: int, room: int
+    shape: tuple[int, ...], order: Axes, width: int, carry: bool, slab: int, room: int, call: int
 ) -> Plan:
     """The cheapest plan for sweeps that visit the axes in `order`.
 
@@ -87,48 +87,45 @@ def plan(
         shape: (B, *axes).
         slab: The most entries to read at once.
         room: The most entries that intermediates may have.
+        call: The price of one operation.
     """
-    options: dict[tuple[Axes, bool], tuple[float, Pass]] = {}
-    for candidate in _passes(shape, slab, width, room):
-        cost = _cost(candidate, shape, width)
-        if candidate.shared and not set(candidate.summed) & set(order):
-            cost /= 100  # only fixed factors go into it, so it is computed once
-        key = (candidate.summed, candidate.shared)
-        if key not in options or cost < options[key][0]:
-            options[key] = (cost, candidate)
     periods = range(1, MAX_PERIOD + 1 if carry and len(order) > 2 else 2)
-    best = min(
-        (_cheapest(order, period, list(options.values())) for period in periods),
-        key=lambda found: round(found.cost),
-    )
+
+    def cheapest(buffer: int | None) -> Plan:
+        options: dict[tuple[Axes, bool], tuple[float, Pass]] = {}
+        for candidate in _passes(shape, slab, width, room, buffer):
+            cost = _cost(candidate, shape, width, call)
+            if candidate.shared and not set(candidate.summed) & set(order):
+                cost /= 100  # only fixed factors go into it, so it is computed once
+            key = (candidate.summed, candidate.shared)
+            if key not in options or cost < options[key][0]:
+                options[key] = (cost, candidate)
+        return _least(_cheapest(order, period, list(options.values())) for period in periods)
+
+    # The buffer of the largest result outlives its pass, and leaves the other passes less room.
+    best = cheapest(None)
+    largest = max((_result(p, shape, width) for p in best.passes), default=0)
+    if any(_entries(p, shape, width, largest) > room for p in best.passes):
+        results = {_result(p, shape, width) for p in _passes(shape, slab, width, room)}
+        best = _least(map(cheapest, sorted(results | {0})))
     if best.sweeps:
-        return _beside_buffer(best, shape, width, room)
-    return Plan(plan(shape, order, width, carry, slab, 2 * max(room, 1)).sweeps, math.inf)
+        return best
+    return Plan(plan(shape, order, width, carry, slab, 2 * max(room, 1), call).sweeps, math.inf)
 
 
 def keeping_all(chosen: Plan, shape: tuple[int, ...], width: int, room: int) -> Plan:
     return chosen._replace(keeps_all=sum(_entries(p, shape, width) for p in chosen.passes) <= room)
 
 
-def _beside_buffer(chosen: Plan, shape: tuple[int, ...], width: int, room: int) -> Plan:
-    """The buffer of the largest result outlives its pass, so the other passes have less room."""
-    passes = chosen.passes
-    results = {p: width * shape[0] * size(p.outer + p.inner, shape) * p.shared for p in passes}
-    fitted = {}
-    for p, result in results.items():
-        left = room - max(results.values()) + result * (len(p.outer + p.inner) > 1)
-        smaller = [p._replace(slab=piece) for piece in _extents(shape, math.prod(p.slab))[1:]]
-        fitting = (q for q in (p, *smaller) if _entries(q, shape, width) <= left)
-        fitted[p] = next(fitting, p)
-    sweeps = tuple({axis: fitted[p] for axis, p in sweep.items()} for sweep in chosen.sweeps)
-    return Plan(sweeps, chosen.cost)
+def _least(plans: Iterable[Plan]) -> Plan:
+    return min(plans, key=lambda found: round(found.cost))
 
 
 def _extents(shape: tuple[int, ...], slab: int) -> list[tuple[int, ...]]:
     """Shapes of slabs, from this many entries down."""
     extents = [extent(shape, slab)]
     while math.prod(extents[-1]) > MIN_SLAB:
-        extents.append(extent(shape, math.prod(extents[-1]) // 4))
+        extents.append(extent(shape, math.prod(extents[-1]) // 2))
     return extents
 
 
@@ -153,8 +150,13 @@ def _cheapest(order: Axes, period: int, options: list[tuple[float, Pass]]) -> Pl
     return Plan(tuple(sweeps), total / period)
 
 
-def _passes(shape: tuple[int, ...], slab: int, width: int, room: int) -> Iterator[Pass]:
-    """Every pass that GEMM can take from a view, each with the largest slab that fits."""
+def _passes(
+    shape: tuple[int, ...], slab: int, width: int, room: int, buffer: int | None = None
+) -> Iterator[Pass]:
+    """Every pass that GEMM can take from a view, each with the largest slab that fits.
+
+    With a `buffer` of so many entries, only those that fit beside it and whose result fits in it.
+    """
     axes = tuple(range(1, len(shape)))
     extents = _extents(shape, slab)
     for start in range(len(axes)):
@@ -172,10 +174,10 @@ def _passes(shape: tuple[int, ...], slab: int, width: int, room: int) -> Iterato
                 splits = [(kept[:cut], kept[cut:]) for cut in range(len(kept))]
             for outer, inner in splits:
                 for shared in (True, False):
-                    fitting = (Pass(summed, outer, inner, piece, shared) for piece in extents)
-                    found = next((p for p in fitting if _entries(p, shape, width) <= room), None)
-                    if found is not None:
-                        yield found
+                    sized = [Pass(summed, outer, inner, piece, shared) for piece in extents]
+                    if buffer is None or _result(sized[0], shape, width) <= buffer:
+                        fitting = (p for p in sized if _entries(p, shape, width, buffer) <= room)
+                        yield from itertools.islice(fitting, 1)
 
 
 def _panels(candidate: Pass, width: int) -> int:
@@ -183,8 +185,14 @@ def _panels(candidate: Pass, width: int) -> int:
     return 1 if outer or slab[0] > 1 else panels(width, size(summed, slab), size(inner, slab))
 
 
-def _entries(candidate: Pass, shape: tuple[int, ...], width: int) -> int:
-    """The most entries that a pass holds at once."""
+def _result(candidate: Pass, shape: tuple[int, ...], width: int) -> int:
+    """The entries that a pass leaves in the buffer. The result for a lone mode goes elsewhere."""
+    kept = candidate.outer + candidate.inner
+    return width * shape[0] * size(kept, shape) if candidate.shared and len(kept) > 1 else 0
+
+
+def _entries(candidate: Pass, shape: tuple[int, ...], width: int, buffer: int | None = None) -> int:
+    """The most entries that a pass holds at once, with the rest of a buffer of this size."""
     summed, outer, inner, slab, shared = candidate
     kept = outer + inner
     held = 2 * slab[0] * size(summed, slab)
@@ -195,10 +203,10 @@ def _entries(candidate: Pass, shape: tuple[int, ...], width: int) -> int:
     if shared:
         branches = (outer, inner) if outer else split(inner, shape) if len(inner) > 1 else ()
         held += shape[0] * (size(kept, shape) + 2 * sum(size(axes, shape) for axes in branches))
-    return width * held
+    return width * held + (buffer - _result(candidate, shape, width) if buffer else 0)
 
 
-def _cost(candidate: Pass, shape: tuple[int, ...], width: int) -> float:
+def _cost(candidate: Pass, shape: tuple[int, ...], width: int, call: int) -> float:
     summed, outer, inner, slab, _ = candidate
     columns = size(inner, slab)
     depth = size(summed, slab)
@@ -213,6 +221,6 @@ def _cost(candidate: Pass, shape: tuple[int, ...], width: int) -> float:
     if slabs > 1:
         moved += 2 * size(outer + inner, slab)
         calls += 12
-    per_slab = slab[0] * (TRAFFIC * width * moved + PANEL * size(outer, slab)) + CALL * calls
+    per_slab = slab[0] * (TRAFFIC * width * moved + PANEL * size(outer, slab)) + call * calls
     branches = width * sum(size(axes, shape) for axes in (outer, inner) if len(axes) > 1)
     return math.prod(shape) * gemm + slabs * per_slab + 3 * TRAFFIC * branches * bool(outer)

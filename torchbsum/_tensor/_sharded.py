@@ -46,14 +46,19 @@ class Sharded(Data):
         self.outline = Masked(Slabs(blank, self.dtype, self.device), range(len(self.shape)))
         """The whole tensor without its values, for what has to be decided as one process would."""
 
+    def widen(self) -> None:
+        """The other ranks follow when they learn of it in the survey."""
+        self.shard.widen()
+
     def survey(self, limit: int) -> None:
         slabs = self.shard.stored
         has_nan = any(slabs.read(box).isnan().any() for box in slabs.scan(limit))
-        (anywhere,) = self.team.vote(int(has_nan))
+        anywhere, widened = self.team.vote(int(has_nan), int(self.shard.widened))
+        self.widened = bool(widened)
         slabs = replace(slabs, nan_is_missing=bool(anywhere))
         (self.common_limit,) = self.team.least(limit)
         self._survey(slabs, limit)
-        if self.team.vote(int(self.shard.dtype != self.dtype))[0]:  # a shard in extreme units
+        if self.team.vote(int(self.shard.dtype != self.dtype))[0]:  # some shard needs double
             self.dtype = double(self.dtype)
             self._survey(replace(slabs, dtype=self.dtype), limit)
         self.squared_norm = self.team.sum(self.shard.squared_norm.clone())
@@ -130,8 +135,8 @@ class Sharded(Data):
         own[self.mode] = self._rows(basis)
         return self.team.sum(self.shard.project(own))
 
-    def checksum(self) -> int:
-        return zlib.crc32(str(self.team.gather(self.shard.checksum())).encode())
+    def checksum(self, dtype: torch.dtype) -> int:
+        return zlib.crc32(str(self.team.gather(self.shard.checksum(dtype))).encode())
 
     def depends_on_own_factor(self) -> bool:
         return self.shard.depends_on_own_factor()

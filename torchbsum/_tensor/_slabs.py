@@ -9,34 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._boundary._arrays import Array, as_tensor
+from .._boundary._arrays import Array, as_tensor, placed
 from .._boundary._stored import checksum
+from ._hardware import hardware
+from ._upload import AHEAD, uploaded
 
 Box = tuple[slice, ...]
 
-# A converted slab should stay in a CPU's cache, and be enough to occupy a GPU.
-# For a product of many columns the cache matters less than the length of the slab's rows and sums.
-CPU_COPY_BYTES = (2**21, 2**23)
+# For a product of many columns the cache matters less than the length of a slab's rows and sums.
 BYTES_PER_COLUMN = 2**16
-GPU_COPY_BYTES = 2**26
 MIN_COPY_BYTES = 2**14
-# A view costs nothing, but a file is best read front to back even if it exceeds the memory.
-MAX_VIEW_BYTES = 2**30
-# A larger array goes in slabs of this size. Their products are temporaries, which the heap hoards.
-VIEW_SLAB_BYTES = 2**28
-# Reading a slab holds its raw values, their conversion, a mask and the masked result at once.
-# And glibc's heap grows by about a dozen slabs before it reuses the aligned blocks that were freed.
-COPIES_PER_READ = 16
+# A slab that comes from the host is pinned there. This size takes far longer than its launches.
+STREAMED_BYTES = 2**26
 
 _BITS = {4: torch.int32, 8: torch.int64}
-
-
-def copy_bytes(limit: int, device: torch.device, width: int = 1) -> int:
-    """The size of a converted slab under this memory limit, for a product of `width` columns."""
-    least, most = CPU_COPY_BYTES
-    on_cpu = min(max(least, width * BYTES_PER_COLUMN), most)
-    best = on_cpu if device.type == "cpu" else GPU_COPY_BYTES
-    return max(MIN_COPY_BYTES, min(best, limit // (2 * COPIES_PER_READ)))
 
 
 def extent(shape: Sequence[int], entries: int, whole: int | None = None) -> tuple[int, ...]:
@@ -99,17 +85,32 @@ class Slabs:
     def converted_bytes(self) -> int:
         return math.prod(self.shape) * self.dtype.itemsize
 
+    def copy_bytes(self, limit: int, width: int = 1) -> int:
+        """The size of a converted slab under this limit, for a product of `width` columns."""
+        least, most = hardware(self.device).copy_bytes
+        if self._is_streamed:
+            least = most = STREAMED_BYTES
+        best = min(max(least, width * BYTES_PER_COLUMN), most)
+        return max(MIN_COPY_BYTES, min(best, limit // (2 * self.copies_per_read)))
+
+    @property
+    def copies_per_read(self) -> int:
+        return hardware(self.device).copies_per_read + AHEAD * self._is_streamed
+
     def scan(self, limit: int, whole: int | None = None) -> Iterator[Box]:
         """Boxes that cover the array, each small enough to hold in double precision."""
-        entries = copy_bytes(limit, self.device) // (16 if self.dtype.is_complex else 8)
+        entries = self.copy_bytes(limit) // (16 if self.dtype.is_complex else 8)
         return boxes(self.shape, extent(self.shape, entries, whole))
 
     def read(self, box: Box) -> Tensor:
         """A contiguous piece, with 0 for missing entries. It may be a view: never write to it."""
-        if self.indicator:
-            return self.observed(box).to(self.dtype)
+        only_nan = self.nan_is_missing and not (self.masks or self.dtype.is_complex)
+        if self.indicator and not only_nan:
+            return _as_numbers(self.observed(box), self.dtype)
         x = self._cut(self.array, box).to(self.dtype).resolve_conj().resolve_neg()
-        if self.nan_is_missing and not (self.masks or x.is_complex()):
+        if self.indicator:
+            x = torch.eq(x, x, out=x.new_empty(x.shape))  # unlike `isnan`, this is vectorised
+        elif only_nan:
             x = x.nan_to_num(0, math.inf, -math.inf)
         elif self.has_holes:
             x = _zeroed(x, self.observed(box, x))
@@ -150,9 +151,14 @@ class Slabs:
         return replace(self, array=self.array[part], masks=masks)
 
     def to(self, device: torch.device, dtype: torch.dtype) -> "Slabs":
-        array = as_tensor("x", self.array).to(device, dtype)
+        array = placed(as_tensor("x", self.array), device, dtype)
         masks = tuple((as_tensor("mask", mask).to(device), keep) for mask, keep in self.masks)
         return replace(self, array=array, dtype=dtype, device=device, masks=masks)
+
+    @property
+    def _is_streamed(self) -> bool:
+        on_host = not isinstance(self.array, Tensor) or self.array.is_cpu
+        return on_host and self.device.type != "cpu"
 
     def _cut(self, array: Array, box: Box) -> Tensor:
         if self.tensors is None:
@@ -161,11 +167,17 @@ class Slabs:
             piece = array[:, *box[1:]][self.tensors[box[0]].numpy()]
         else:
             piece = array[:, *box[1:]][self.tensors[box[0]].to(array.device)]
-        return as_tensor("x", piece).to(self.device)
+        return uploaded(as_tensor("x", piece), self.device)
 
 
 def _zeroed(x: Tensor, keep: Tensor) -> Tensor:
     """`where(keep, x, 0)`, on the bits: on a CPU, `where` branches and is ten times slower."""
     if x.itemsize not in _BITS:
         return torch.where(keep, x, 0)
-    return (x.view(_BITS[x.itemsize]) * keep).view(x.dtype)
+    bits = _BITS[x.itemsize]
+    return _as_numbers(keep, bits).mul_(x.view(bits)).view(x.dtype)
+
+
+def _as_numbers(flags: Tensor, dtype: torch.dtype) -> Tensor:
+    """A CPU converts bytes three times faster than truth values. Pillow's True is 255."""
+    return flags.view(torch.uint8).clamp(max=1).to(dtype)

@@ -9,17 +9,17 @@ from operator import add, mul
 import torch
 from torch import Tensor
 
+from .._boundary._arrays import placed
 from .._boundary._stored import checksum
 from ._double_double import DoubleDouble
 from ._entries import Entries
 from ._factors import Factors
 from ._fibres import Fibres, Piece
+from ._hardware import hardware
 from ._interface import Complete, Data, Equations, Workload
 from ._range import double, dtype_for, is_in_range, squares, working_dtype
+from ._segments import row_sums
 
-# The products of one piece should stay in a CPU's cache, and be enough to occupy a GPU.
-CPU_PIECE_BYTES = 2**20
-GPU_PIECE_BYTES = 2**27
 MIN_PIECE_BYTES = 2**15
 COPIES_PER_PIECE = 16  # the temporaries of a product in double-double precision
 SORTING_BYTES = 48  # for each entry: keys and positions, before, during and after a sort
@@ -59,7 +59,7 @@ class Sparse(Complete):
                 "To mark entries as missing, pass a dense tensor."
             )
         indices = [index.to(self.device, self.index_dtype) for index in indices]
-        values = values.to(self.device, double(self.dtype)).resolve_conj().resolve_neg()
+        values = placed(values, self.device, double(self.dtype)).resolve_conj().resolve_neg()
         indices, values, _ = Entries(indices, values, shape).merged()
         if not is_in_range(squared_norm := squares(values[None]), self.dtype) and self.count:
             self.dtype = dtype_for(squared_norm, values.abs().amax()[None], self.dtype)
@@ -105,12 +105,13 @@ class Sparse(Complete):
             values = shared.values[start:stop, None]
             columns = column_of[start:stop] - column_of[start]
             terms = basis.index_select(0, rows).mul_(values.conj())
-            image = torch.zeros_like(terms).index_add_(0, columns, terms)
-            total.index_add_(0, rows.long(), image.index_select(0, columns).mul_(values))
+            image = row_sums(terms, columns, len(terms)).index_select(0, columns)
+            touched, row_of = rows.unique(return_inverse=True)
+            total[touched] += row_sums(image.mul_(values), row_of, len(touched))
         return total[None]
 
-    def checksum(self) -> int:
-        return checksum([*self.entries.indices, self.entries.values])
+    def checksum(self, dtype: torch.dtype) -> int:
+        return checksum([*self.entries.indices, self.entries.values.to(dtype)])
 
     def to(self, device: torch.device, dtype: torch.dtype) -> Data:
         entries = Entries(self.entries.indices, self.entries.values.to(dtype), self.shape)
@@ -125,7 +126,7 @@ class Sparse(Complete):
 
     def _step(self, row_bytes: int) -> int:
         """How many rows of this size make a piece."""
-        best = CPU_PIECE_BYTES if self.device.type == "cpu" else GPU_PIECE_BYTES
+        best = hardware(self.device).piece_bytes
         allowed = self._spare(self.limit, len(self.fibres)) // COPIES_PER_PIECE
         return max(1, max(MIN_PIECE_BYTES, min(best, allowed)) // row_bytes)
 
@@ -174,7 +175,7 @@ def _by_column(entries: Entries, mode: int) -> tuple[Tensor, Entries, Tensor]:
     heads = entries.heads(others)
     alone = heads & heads.roll(-1)
     values = entries.values
-    diagonal = values.new_zeros(entries.shape[mode])
-    diagonal.index_add_(0, entries.indices[mode], values * values.conj() * alone)
+    lone = (values * values.conj() * alone)[:, None]
+    diagonal = row_sums(lone, entries.indices[mode], entries.shape[mode])[:, 0]
     shared = (~alone).nonzero()[:, 0]
     return diagonal, entries.take(shared), heads[shared].cumsum(0)

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from ..core._iterate import Iterate
 from ._factors import khatri_rao
+from ._hardware import hardware
 from ._interface import Workload
 from ._plan import Axes, Pass, Plan, keeping_all, panels, plan, size, split
-from ._slabs import COPIES_PER_READ, MAX_VIEW_BYTES, VIEW_SLAB_BYTES, Slabs, boxes, copy_bytes
+from ._slabs import Slabs, boxes
 
 Columns = Callable[[int], Tensor]
 """Gives the (B, W, I) columns that a mode is contracted with."""
@@ -20,25 +21,29 @@ Columns = Callable[[int], Tensor]
 REUSED_BYTES = 2**20
 
 
-def plan_for(slabs: Slabs, modes: Sequence[int], work: Workload, width: int, room: int) -> Plan:
-    """The plan for `slabs`, whose axis k + 1 is mode `modes[k]`, if `room` bytes may be kept."""
+def plan_for(
+    slabs: Slabs, modes: Sequence[int], work: Workload, width: int, kept: int, share: float = 1.0
+) -> Plan:
+    """The plan for `slabs`, whose axis k + 1 is mode `modes[k]`.
+
+    Converted copies take `kept` bytes, or 0 if each slab is converted when it is read. The plan's
+    intermediates get this `share` of what is left.
+    """
     itemsize = slabs.dtype.itemsize
-    limit = work.limit
-    view = MAX_VIEW_BYTES if slabs.converted_bytes <= MAX_VIEW_BYTES else VIEW_SLAB_BYTES
-    if slabs.is_view:
-        slab = view
-        free = limit
-    elif slabs.converted_bytes <= room:
-        slab = view
-        free = limit - slabs.converted_bytes
+    device = hardware(slabs.device)
+    whole, part = device.view_bytes
+    slab = whole if slabs.converted_bytes <= whole else part
+    if slabs.is_view or kept:
+        free = work.limit - kept
     else:
-        slab = copy_bytes(limit, slabs.device, width)
-        free = limit - COPIES_PER_READ * slab
+        slab = slabs.copy_bytes(work.limit, width)
+        free = work.limit - slabs.copies_per_read * slab
+    room = int(free * share) // itemsize
     shape = (work.tensors, *slabs.shape[1:])
     order = tuple(modes.index(mode) + 1 for mode in work.modes)
     slab = min(slab // itemsize, math.prod(shape))
-    chosen = plan(shape, order, width, work.carry, slab, free // itemsize)
-    return keeping_all(chosen, shape, width, free // itemsize) if work.greedy else chosen
+    chosen = plan(shape, order, width, work.carry, slab, room, device.call)
+    return keeping_all(chosen, shape, width, room) if work.greedy else chosen
 
 
 class Branch(NamedTuple):

@@ -6,10 +6,9 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from .. import cp, prox
 from .._boundary._labels import label
+from .._tensor._available import explaining_exhaustion
 from ..core._run._checkpoint import REMEDY
 from ..cp._fit import Fit
 from ..cp._job import CHECKPOINT
@@ -26,6 +25,7 @@ PASSED_ON = ("method", "max_iter", "tol", "seed", "device", "memory_limit", "che
 FORMER_TOL = (1e-4, 1e-6)
 
 
+@explaining_exhaustion()
 def run(options: Namespace) -> bool:
     """Returns False if Ctrl-C cut the fit short."""
     paths = _outputs.check(options)
@@ -66,12 +66,9 @@ def _fit(x: Any, mask: Any, options: Namespace) -> Fit | Scan:
         "progress": False if options.quiet else None,
     }
     given = {name: value for name, value in arguments.items() if value is not None}
-    try:
-        if isinstance(options.rank, int):
-            return cp.decompose(x, options.rank, **given)
-        return cp.scan_ranks(x, options.rank, **given)
-    except torch.OutOfMemoryError:
-        raise MemoryError("the device ran out of memory; give a lower memory_limit") from None
+    if isinstance(options.rank, int):
+        return cp.decompose(x, options.rank, **given)
+    return cp.scan_ranks(x, options.rank, **given)
 
 
 def _former_tol(checkpoint: Path, scan: bool) -> float | None:

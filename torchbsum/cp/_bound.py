@@ -1,11 +1,13 @@
 """CP's surrogate: least squares in one factor, plus a proximal term."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._boundary._linalg import by_columns
 from .._tensor._interface import Equations
 from ..core._batch import Values, choose, shaped, spread
 from ..core._iterate import Evaluation
@@ -195,7 +197,7 @@ def orthogonalized(mttkrp: Tensor, y: Tensor) -> Tensor:
         gram = q @ q.mH
         ridge = (GRAM_SCHMIDT_RIDGE * _solvers.curvature(gram) + tiny)[..., 0].diag_embed()
         cholesky, _ = torch.linalg.cholesky_ex(gram + ridge)
-        q = torch.linalg.solve_triangular(cholesky, q, upper=False)
+        q = by_columns(partial(torch.linalg.solve_triangular, cholesky, upper=False), q)
     q = q.mH.reshape(y.shape)
     have, want = (torch.linalg.vector_norm(z, dim=-2, keepdim=True) for z in (q, y))
     return q / have.clamp(min=tiny) * want

@@ -9,6 +9,7 @@ import torch
 from .._boundary._arguments import flag
 from .._boundary._arrays import is_distributed
 from .._boundary._precision import without_autocast
+from .._tensor._available import explaining_exhaustion
 from .._tensor._open import open_data
 from ._differentiable import check_differentiable, differentiable_fit
 from ._fit import Fit
@@ -16,6 +17,7 @@ from ._job import Job
 
 
 @without_autocast
+@explaining_exhaustion()
 def decompose(
     x: Any,
     rank: int,

@@ -6,6 +6,8 @@ from typing import Any
 from .._boundary import _arguments
 from .._boundary._stored import Format
 from .._tensor._interface import Data
+from .._tensor._open import unrounded
+from .._tensor._range import double
 from ..core._run._checkpoint import Checkpoint
 from ..core._run._loop import Finished, Observer
 from ..core._run._progress import Bar, Callback
@@ -63,7 +65,7 @@ class Job:
                 init = "random"  # the file's factors replace the start, so spare a costly one
 
         self.problem, factors, chosen = set_up(
-            data,
+            unrounded(data, self.checkpoint is not None and is_double(self.checkpoint)),
             options["rank"],
             n_starts=options["n_starts"],
             method=options["method"],
@@ -125,3 +127,11 @@ def describe_call(checkpoint: Checkpoint, problem: LeastSquares, given: Mapping[
     }
     facts = {"x.shape": str((*data.batch, *data.shape)), "precision": str(data.given_dtype)}
     checkpoint.belongs_to({**given, **understood}, facts, DEFAULTS)
+
+
+def is_double(checkpoint: Checkpoint) -> bool:
+    """Whether it was begun in double precision, in which it then has to go on."""
+    if checkpoint.saved is None:
+        return False
+    dtype = checkpoint.saved["run"]["parameters"][0].dtype
+    return dtype == double(dtype)

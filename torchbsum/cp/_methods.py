@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from .._boundary import _arguments
-from .._tensor._interface import Workload
+from .._tensor._interface import Data, Workload
+from ._modes import Modes
 
 
 class Preset(NamedTuple):
@@ -21,10 +22,14 @@ class Preset(NamedTuple):
     ridge: float = 0.0
     """How firmly components are kept from growing and cancelling. See `RidgedBound`."""
 
-    def workload(self, rank: int, starts: int, tensors: int, modes: tuple[int, ...]) -> Workload:
+    def workload(self, rank: int, starts: int, data: Data, modes: Modes) -> Workload:
         """What the method asks of the data, before any memory limit."""
         greedy = self.rule == "greedy"
-        return Workload(rank, starts, tensors, modes, not (greedy or self.extrapolate), 0, greedy)
+        carry = not (greedy or self.extrapolate)
+        seldom = (
+            self.relative and not data.batch and len(modes.unconstrained) == len(data.shape) > 2
+        )
+        return Workload(rank, starts, data.tensors, modes.free, carry, 0, greedy, seldom)
 
 
 # On real data this holds components to about 2.5 times their sum, for under 0.1% of the error.

@@ -6,7 +6,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from .._boundary._arrays import computing_device
 from .._boundary._precision import without_autocast
+from .._tensor._available import explaining_exhaustion
+from .._tensor._memory import budget
 from .._tensor._open import open_data
 from .._tensor._range import check_cast
 from ..core._model import Module
@@ -32,6 +35,7 @@ class Model(Module):
 
     @torch.no_grad()
     @without_autocast
+    @explaining_exhaustion()
     def __init__(
         self,
         x: Any,
@@ -64,6 +68,7 @@ class Model(Module):
             lambda1=lambda1,
         )
         super().__init__(problem)
+        self._has_limit = memory_limit is not None
         self.factors = torch.nn.ParameterList(
             torch.nn.Parameter(factor, requires_grad=mode in problem.modes.free)
             for mode, factor in enumerate(factors)
@@ -87,5 +92,10 @@ class Model(Module):
         if like.dtype != data.dtype:
             check_cast(data.squared_norm, data.dtype, like.dtype)
         if (like.device, like.dtype) != (data.device, data.dtype):
-            self._holder.hold(old.changed(data.to(like.device, like.dtype)))
+            data = data.to(computing_device(None, like.device), like.dtype)
+            allowed = old.budget
+            if not self._has_limit:  # the default depends on the device
+                work = allowed.wave._replace(starts=old.starts, tensors=data.tensors)
+                allowed = budget(data, work, None)
+            self._holder.hold(LeastSquares(data, old.modes, old.preset, allowed, old.starts))
         return super()._apply(fn, recurse)

@@ -148,7 +148,7 @@ class LeastSquares(Problem):
         return problem
 
     def fingerprint(self) -> int:
-        return self.data.checksum()
+        return self.data.fingerprint()
 
     def _equations(self, at: Iterate, mode: int) -> Equations:
         data = self.data

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._boundary import _arguments
 from .._tensor._interface import Data
-from .._tensor._memory import budget, parse_limit, survey
+from .._tensor._memory import budget, check_rank, parse_limit, survey
 from ..core._run._stopping import Stopping
 from ._methods import Preset, preset_named
 from ._modes import Modes, parse_modes
@@ -46,10 +46,11 @@ def set_up(
     preset = preset_named(method, lambda0, lambda1, ridge)
     rng = _arguments.generator(seed)
     limit = parse_limit(memory_limit)
+    check_rank(data, rank)
     modes = parse_modes(constraints, fixed_modes, data, rank)
     starts = parse_init(init, n_starts, data, rank, modes)
 
-    work = preset.workload(rank, starts.starts, data.tensors, modes.free)
+    work = preset.workload(rank, starts.starts, data, modes)
     data = survey(data, work, limit, starts.scratch_bytes(data, rank))
     allowed = budget(data, work, limit, starts.scratch_bytes(data, rank))
     allowed = allowed._replace(wave=data.agreed(allowed.wave))

@@ -9,14 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._boundary._linalg import by_columns
 from .._tensor._interface import Equations
 from ..core._batch import choose, real_product, spread
 from ..prox._base import Prox, structure_of
 
 ADMM_STEPS = 10
-# On CUDA, batched triangular solves have gone silently wrong from 524,281 right-hand sides on
-# (pytorch/pytorch#187717).
-MAX_COLUMNS = 2**18
 
 
 def curvature(gram: Tensor) -> Tensor:
@@ -36,11 +34,7 @@ def gain(system: Equations, old: Tensor, new: Tensor) -> Tensor:
 def least_squares(system: Equations, old: Tensor) -> Tensor:
     """The exact minimiser without g, laid out like `rhs`."""
     cholesky, failure = torch.linalg.cholesky_ex(system.gram)
-    if system.rhs.shape[2] <= MAX_COLUMNS:
-        solution = torch.cholesky_solve(system.rhs, cholesky)
-    else:
-        parts = system.rhs.split(MAX_COLUMNS, 2)
-        solution = torch.cat([torch.cholesky_solve(part, cholesky).mT for part in parts], 1).mT
+    solution = by_columns(lambda rhs: torch.cholesky_solve(rhs, cholesky), system.rhs)
     return torch.where(spread(failure.bool(), old), old, solution)
 
 

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from .._boundary import _arguments
-from .._boundary._arrays import as_tensor
+from .._boundary._arrays import as_tensor, placed
+from .._boundary._linalg import eigh
 from .._tensor._interface import Data
 from ._modes import Modes
 
@@ -108,7 +109,7 @@ def _check(name: str, value: Any, shape: tuple[int, ...], data: Data) -> Tensor:
     if isinstance(value, Tensor) and torch.is_grad_enabled():
         tensor = value
     wide = torch.promote_types(data.dtype, torch.float64)
-    return tensor.to(data.device, wide).reshape(-1, math.prod(batch) if lead else 1, *shape)
+    return placed(tensor, data.device, wide).reshape(-1, math.prod(batch) if lead else 1, *shape)
 
 
 def draw_starts(
@@ -175,14 +176,14 @@ def _singular_vectors(data: Data, mode: int, rank: int, rng: np.random.Generator
     scale = data.squared_norm.view(-1, 1, 1).clamp(min=torch.finfo(data.dtype).tiny)
     scale = scale.to(data.dtype)
     if width == rows:
-        vectors = torch.linalg.eigh(data.unfolding_gram(mode, None) / scale).eigenvectors
+        vectors = eigh(data.unfolding_gram(mode, None) / scale)[1]
     else:
         image = torch.from_numpy(rng.standard_normal((rows, width))).to(data.device, data.dtype)
         image = image.expand(data.tensors, -1, -1)
         for _ in range(POWER_STEPS):
             basis = torch.linalg.qr(image).Q
             image = data.unfolding_gram(mode, basis) / scale
-        vectors = basis @ torch.linalg.eigh(basis.mH @ image).eigenvectors
+        vectors = basis @ eigh(basis.mH @ image)[1]
     vectors = vectors[..., -rank:].flip(-1)
     return vectors * vectors.gather(1, vectors.abs().argmax(1, keepdim=True)).sgn().conj()
 

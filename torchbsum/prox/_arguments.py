@@ -19,7 +19,8 @@ Values = float | Tensor | ArrayLike
 def real(name: str, value: Values) -> float | Tensor:
     """Return a float, or a private float64 copy of an array, that holds no NaN."""
     if isinstance(value, Tensor) and not value.is_complex():
-        copy = value.detach().to(torch.float64, copy=True)
+        movable = value.cpu() if value.is_mps else value  # which has no float64
+        copy = movable.detach().to(torch.float64, copy=True)
     elif not isinstance(value, Tensor) and np.asarray(value).dtype.kind in "biuf":
         copy = torch.from_numpy(np.array(value, dtype=np.float64))
     else:
@@ -87,7 +88,7 @@ def fitted(name: str, value: float | Tensor, x: Tensor, shape: Sequence[int]) ->
             f"{name} has shape {tuple(value.shape)}, but for x of shape {tuple(x.shape)} it must "
             f"broadcast to {tuple(shape)}: give it length 1 along the axes that share a value"
         )
-    return value.to(x.device, dtype).reshape(padded)
+    return value.to(dtype).to(x.device).reshape(padded)
 
 
 def steps(step: float | Tensor, x: Tensor, batch_dims: int) -> Tensor:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._boundary import _arguments
+from .._boundary._linalg import eigh
 from ..core._batch import Values
 from ..core._closure._block import UserBlock
 from ..core._inner._flat import Flat, apply, dot, norm
@@ -67,7 +68,7 @@ class _SecondOrder(UserBound):
         if basis.shape[-2] == basis.shape[-1]:
             self._units = _balancing_units(hessian)
             hessian = products = hessian / self._units[..., None] / self._units[..., None, :]
-        eigenvalues, rotation = torch.linalg.eigh(hessian)
+        eigenvalues, rotation = eigh(hessian)
         # Rounding must not move the entries that the loss does not depend on.
         used = products.any(-2) | (self._gradient != 0)
         self._axes = (rotation.mT @ basis) * used[..., None, :]

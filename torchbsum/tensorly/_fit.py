@@ -9,7 +9,8 @@ from torch import Tensor
 
 from .._boundary import _arguments
 from .._boundary._precision import without_autocast
-from .._tensor._open import open_data
+from .._tensor._available import explaining_exhaustion
+from .._tensor._open import open_data, unrounded
 from ..core._run._progress import asks_to_stop
 from ..cp._bound import Effort
 from ..cp._methods import METHODS
@@ -27,6 +28,7 @@ from ._start import first_start
 
 @torch.no_grad()
 @without_autocast
+@explaining_exhaustion()
 def fit(
     given: Given,
     rank: Any,
@@ -90,7 +92,7 @@ def fit(
     errors: list[Any] = []
     if len(fixed) < len(factors):
         problem, starts, _ = set_up(
-            open_data(given.tensor, given.mask, 0, given.device),
+            unrounded(open_data(given.tensor, given.mask, 0, given.device)),
             rank,
             n_starts=n_starts,
             method=method,

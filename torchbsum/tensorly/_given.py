@@ -9,7 +9,7 @@ import torch
 from tensorly.cp_tensor import CPTensor
 from torch import Tensor
 
-from .._boundary._arrays import as_device, as_tensor
+from .._boundary._arrays import as_tensor, computing_device, placed
 from .._tensor._entries import is_sparse
 from .._tensor._open import open_mask
 from .._tensor._range import dtype_for, squares, working_dtype
@@ -34,7 +34,7 @@ class Given:
                 f"tensor must have at least 2 axes and none empty, got shape {self.shape}"
             )
         self.dtype = working_dtype(self._stored.dtype)
-        self.device = as_device(device, self._stored.device)
+        self.device = computing_device(device, self._stored.device)
 
     def must_be_real(self, subject: str) -> None:
         if self.dtype.is_complex:
@@ -53,18 +53,19 @@ class Given:
     @cached_property
     def values(self) -> Tensor:
         """The entries, with 0 where they are missing, in a precision that can square them."""
-        x = self._stored.to(self.device, self.dtype).resolve_conj()
+        x = placed(self._stored, self.device, self.dtype).resolve_conj()
         if self.observed is not None:
             x = torch.where(self.observed, x, 0)
         return x.to(dtype_for(squares(x[None]), x.abs().max()[None], self.dtype))
 
     def array(self, x: Tensor) -> Any:
         """A copy of `x` for the user, in the tensor's precision unless that overflows."""
-        x = x.detach().resolve_conj().to(self._stored.device)
+        x = x.detach().resolve_conj()
         dtype = self.dtype if x.is_complex() else self.dtype.to_real()
         copy = x.to(dtype, memory_format=torch.contiguous_format, copy=True)
         if dtype != x.dtype and not copy.isfinite().all():
             copy = x.clone()
+        copy = copy.to(self._stored.device)
         return copy if isinstance(self.tensor, Tensor) else copy.numpy()
 
     def cp_tensor(self, factors: Sequence[Tensor], normalize: bool) -> CPTensor:

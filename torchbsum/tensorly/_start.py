@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._boundary import _arguments
-from .._boundary._arrays import as_tensor
+from .._boundary._arrays import as_tensor, placed
 from .._tensor._range import double
 from ..prox import Prox, SquaredL2
 from ._given import Given
@@ -115,4 +115,4 @@ def _checked(name: str, value: Any, given: Given) -> Tensor:
         raise TypeError(f"{name} is complex and the tensor is real; make both complex or both real")
     if not tensor.isfinite().all():
         raise ValueError(f"{name} holds NaN or infinity; every entry must be finite")
-    return tensor.to(given.device, double(given.dtype))
+    return placed(tensor, given.device, double(given.dtype))

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._boundary._arrays import as_device, as_tensor
+from .._boundary._arrays import as_tensor, computing_device, placed
 from ._layout import Layout
 from ._network import COMPLEX, REAL, Network
 from ._scalar import ScalarLinks
@@ -50,7 +50,7 @@ def network(
         serving=serving.shape[:-1],
         antenna_power=() if groups is None else antenna_power.shape[:-2],
     )
-    device = as_device(device, channel.device)
+    device = computing_device(device, channel.device)
     channel, power, noise, weights = (x.to(device) for x in (channel, power, noise, weights))
     streams = [columns] * users if columns else _streams(streams, users, rx, tx)
     layout = Layout(serving, streams, cells=cells, rx=rx, tx=tx, device=device)
@@ -72,7 +72,7 @@ def precoders(name: str, value: Any, network: Network) -> Tensor:
             f"tx={network.tx}, got {tuple(x.shape)}; for one stream each, add an axis: [..., None]"
         )
     _require(name, x, x.isfinite(), "finite")
-    return x.to(network.channel.device, COMPLEX)
+    return placed(x, network.channel.device, COMPLEX)
 
 
 def common_batch(**batches: tuple[int, ...]) -> tuple[int, ...]:

@@ -7,6 +7,7 @@ several times quicker than a batched library call.
 import torch
 from torch import Tensor
 
+from .._boundary._linalg import eigh
 from ._gradients import ratio, root, variation, with_gradient_of
 
 # `eigh` is accurate to a few eps of the trace, so an eigenvalue below this share may well be 0.
@@ -70,7 +71,7 @@ def spectrum(gram: Tensor) -> tuple[Tensor, Tensor]:
     if gram.shape[-1] == 1:
         return trace, torch.ones_like(gram)
     unit = (torch.view_as_real(gram) / -trace[..., None, None]).detach().nan_to_num_(0, 0, 0)
-    negated, vectors = torch.linalg.eigh(torch.view_as_complex(unit))
+    negated, vectors = eigh(torch.view_as_complex(unit))
     values = torch.threshold(-negated, NULL_SHARE, 0) * trace.detach()
     return _perturbed(gram, values, vectors) if gram.requires_grad else (values, vectors)
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._boundary._linalg import eigh
 from .._batch import Values, choose
 from .._inner._flat import Flat, apply, norm
 from .._inner._krylov import explore
@@ -208,7 +209,7 @@ class Descent:
         slope = scales * self.slope
         basis, products = explore(partial(self._scaled_times, scales), slope, KRYLOV_RANK)
         hessian = (basis @ products.mT).nan_to_num(0, 0, 0)
-        eigenvalues, rotation = torch.linalg.eigh(hessian / 2 + hessian.mT / 2)
+        eigenvalues, rotation = eigh(hessian / 2 + hessian.mT / 2)
         axes = rotation.mT @ basis
         floor = torch.finfo(self.around.flat.dtype).eps * self.around.allowance[..., None]
         return -scales * apply(axes.mT, apply(axes, slope) / eigenvalues.abs().maximum(floor))

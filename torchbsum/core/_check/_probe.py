@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._boundary._linalg import eigh
 from .._batch import Values, choose, non_finite
 from .._inner._flat import Flat, apply, norm, unit
 from .._inner._krylov import explore
@@ -116,4 +117,4 @@ class Probe:
 
         basis, products = explore(times, self.random(), KRYLOV_RANK)
         curvature = (basis @ products.mT).nan_to_num(0, 0, 0)
-        return apply(basis.mT, torch.linalg.eigh(curvature + curvature.mT)[1][..., 0])
+        return apply(basis.mT, eigh(curvature + curvature.mT)[1][..., 0])

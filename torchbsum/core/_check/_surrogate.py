@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import torch
 
 from ..._boundary import _arguments
+from ..._boundary._arrays import computing_device
 from .._closure._call import Closure
 from .._iterate import Iterate
 from .._optimizer import BlockOptimizer
@@ -50,6 +51,7 @@ def check_surrogate(
     problem.owner = None  # a built-in model's closure is more accurate than the loss in its steps
     method = stepper.method(opt.param_groups, problem)
     at = Iterate(problem.parameters.read(), stepper.steps)
+    computing_device(None, at.values[0].device)
     lines = []
     with left_unchanged(problem, at):
         at = method.feasible(at, problem.batch_dims)

@@ -7,6 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..._boundary._arrays import has_double
+from ..._boundary._warnings import warn
 from .._batch import Values, choose, non_finite
 from .._closure._problem import ClosureProblem
 from .._inner._flat import Flat, dot, norm
@@ -73,6 +75,12 @@ class Verdict:
 
     def confirm_convergence(self, tol: float) -> None:
         """A member has stalled if a move of one block lowers its objective by much over `tol`."""
+        if not has_double(device := self.status.device):
+            warn(
+                f"{device} has no float64, so 'converged' only means that the steps have become "
+                "small; to have it checked, run on the CPU"
+            )
+            return
         try:
             for block in self.blocks:
                 if (converged := self.status == CONVERGED).any():

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..._boundary._arrays import has_double
 from ._replicas import Replicas, wrappers_in
 from ._watch import Audit, KeepGraph, has_checkpoint, uncompiled
 
@@ -18,7 +19,8 @@ Closure = Callable[[], Any]
 def per_member(value: Any, batch: torch.Size, like: Tensor, source: str) -> Tensor:
     """Check that a user's function returned one real number per batch member."""
     if isinstance(value, int | float):
-        value = torch.tensor(value, dtype=torch.float64, device=like.device)
+        dtype = torch.float64 if has_double(like.device) else torch.float32
+        value = torch.tensor(value, dtype=dtype, device=like.device)
     if not isinstance(value, Tensor) or value.is_complex():
         got = f"a tensor of {value.dtype}" if isinstance(value, Tensor) else type(value).__name__
         raise TypeError(f"{source} must return a real tensor, got {got}")

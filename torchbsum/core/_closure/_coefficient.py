@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._boundary import _arguments
-from ..._boundary._arrays import as_tensor
+from ..._boundary._arrays import as_tensor, has_double, placed
 from ._block import UserBlock
 
 
@@ -23,7 +23,7 @@ class Coefficient:
             values = as_tensor(name, given)
             for value in values.flatten().tolist():
                 _arguments.real(f"each entry of {name}", value, positive=positive)
-            self._given = values.to(torch.float64, copy=True)
+            self._given = (values if has_double(values.device) else values.cpu()).double().clone()
         else:
             self._given = _arguments.real(name, given, positive=positive)
 
@@ -44,7 +44,7 @@ class Coefficient:
         dtype = torch.promote_types(like.real.dtype, torch.float32)
         if not isinstance(value, Tensor) and not getattr(value, "ndim", 0):
             return torch.full(batch, _arguments.real(name, value), dtype=dtype, device=like.device)
-        value = as_tensor(name, value).to(like.device, dtype)
+        value = placed(as_tensor(name, value), like.device, dtype)
         if value.numel() == 1:
             value = value.reshape(())
         try:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..._boundary._arrays import computing_device
 from .._batch import Values
 from .._protocol import Update
 
@@ -18,6 +19,7 @@ class Flat:
     """
 
     def __init__(self, update: Update) -> None:
+        computing_device(None, update.y[0].device)
         self._y = update.y
         self._batch = update.batch
         self._entries = [math.prod(y.shape[update.batch_dims :]) for y in self._y]

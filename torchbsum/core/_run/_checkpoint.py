@@ -116,7 +116,7 @@ class Checkpoint(Observer):
             "run": self._unsaved.record(),
         }
         try:
-            self.format.write(self.path, contents)
+            self.format.write(self.path, contents, precious=False)
         except OSError as error:  # a full disk must not end the run that it was meant to protect
             warn(f"{self.name} could not be saved ({error}); the fit itself is not affected")
         self._unsaved = None

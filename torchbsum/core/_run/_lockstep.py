@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..._boundary._stored import checksum
 from .._batch import spread
@@ -13,6 +14,8 @@ from ._loop import Observer, Run
 from ._members import Wave
 from ._stopping import Reading
 from ._team import Team
+
+MIXER = 0x2545F4914F6CDD1D  # odd, with bits that look random
 
 
 class SharedStop(Observer):
@@ -55,7 +58,7 @@ class SameSteps(Observer):
         at = wave.at
         assert at is not None and at.evaluation is not None and reading.rounding is not None
         table = torch.from_numpy(np.stack([reading.objective, reading.figure, reading.rounding]))
-        mark = checksum([table, *at.values, *wave.memory.values()])
+        mark = checksum([table, _digest([*at.values, *wave.memory.values()])])
         highest, minus_lowest = self.team.vote(mark, -mark)
         self.team.in_step = False
         if highest == -minus_lowest:
@@ -118,3 +121,14 @@ class SharedStarts(Observer):
     def _pooled(self, *rows: np.ndarray) -> np.ndarray:
         """Arrays over all members, with each member's entries from the rank that runs it."""
         return self.team.sum(torch.from_numpy(np.where(self._own, np.stack(rows), 0.0))).numpy()
+
+
+def _digest(tensors: Sequence[Tensor]) -> Tensor:
+    """A hash of their bits, computed where they are. Those of a plain sum would often cancel."""
+    pieces = [x.resolve_conj().flatten().contiguous().view(torch.uint8) for x in tensors]
+    padding = pieces[0].new_zeros(-sum(map(len, pieces)) % 8)
+    words = torch.cat([*pieces, padding]).view(torch.int64)
+    words = words + torch.arange(len(words), device=words.device) * MIXER
+    for _ in range(2):
+        words = (words ^ (words >> 29)) * MIXER
+    return words.sum()

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from ..._boundary._stored import Record, moved
+from ..._boundary._stored import Record, each_tensor
 from .._batch import put, take
 from .._iterate import Evaluation, Iterate
 from .._result import MAX_ITER, RUNNING
@@ -71,14 +72,21 @@ def restore(run: Run, record: Record) -> None:
     ledger.exact = arrays["sharp"]
     ledger.history = list(record["history"].numpy())
 
-    device = run.stored[0].device
+    like = run.stored[0]
+
+    def placed(x: Tensor) -> Tensor:
+        """A run that was begun in single precision may go on in double."""
+        x = x.to(like.device)
+        inexact = x.is_floating_point() or x.is_complex()
+        return x.to(torch.promote_types(x.dtype, like.dtype.to_real())) if inexact else x
+
     order = _order(run.method.slots, len(run.stored))
-    by_slot = dict(zip(order, moved(record["parameters"], device), strict=True))
+    by_slot = dict(zip(order, each_tensor(placed, record["parameters"]), strict=True))
     run.stored = tuple(by_slot[slot] for slot in sorted(by_slot))
     run.waves = []
     for saved in record["waves"]:
         members = tuple(positions.numpy() for positions in saved["members"])
-        wave = _begun(run, Wave(members, None, {}), moved(saved, device))
+        wave = _begun(run, Wave(members, None, {}), each_tensor(placed, saved))
         if wave.at is not None:
             parts = zip(run.stored, wave.at.values, strict=True)
             run.stored = tuple(put(whole, members, part) for whole, part in parts)

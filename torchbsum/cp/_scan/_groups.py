@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._tensor._hardware import hardware
 from ..._tensor._interface import Data, Workload
 from ..._tensor._sparse import Sparse
 from ...core._result import mapped
@@ -20,11 +21,9 @@ from .._fit import Fit
 from .._modes import Modes
 
 # Costs of a sweep beside its passes, in the multiply-adds of `_plan`, from timings on a CPU.
-STEP = 20_000_000  # the calls of one step, whatever their size
+STEP_CALLS = 100  # whatever their size
 FACTOR_ENTRY = 400  # solving for, moving and comparing one entry of a factor
 SPARSE_ENTRY = 100  # the unit of `Sparse.cost`: one entry times one column, for all modes
-# Untimed: an accelerator does far more arithmetic in the time of a call, so it pads more freely.
-ACCELERATOR_STEP = 30 * STEP
 
 
 def group_ranks(
@@ -38,7 +37,7 @@ def group_ranks(
     """
     if not all(_keeps_zero(prox, data) for prox in modes.proxes.values()):
         return [[rank] for rank in ranks]
-    step = STEP if data.device.type == "cpu" else ACCELERATOR_STEP
+    step = STEP_CALLS * hardware(data.device).call
     best: list[tuple[float, list[Sequence[int]]]] = [(0.0, [])]
     for stop, rank in enumerate(ranks, 1):
         # A sweep's cost is close to linear in the members, so two plans price every group.

@@ -9,15 +9,15 @@ import torch
 
 from ..._boundary import _arguments
 from ..._tensor._interface import Data, Workload
-from ..._tensor._memory import budget, parse_limit, survey
-from ..._tensor._open import open_data, surveyed
+from ..._tensor._memory import budget, check_rank, parse_limit, survey
+from ..._tensor._open import open_data, surveyed, unrounded
 from ...core._run._checkpoint import Checkpoint
 from ...core._run._loop import Observer
 from ...core._run._progress import Bar
 from ...core._run._stopping import Stopping
 from .._collect import best_of, collect
 from .._fit import Fit
-from .._job import CHECKPOINT, describe_call
+from .._job import CHECKPOINT, describe_call, is_double
 from .._methods import preset_named
 from .._modes import parse_modes
 from .._problem import LeastSquares
@@ -53,11 +53,14 @@ class ScanJob:
         self.limit = parse_limit(options["memory_limit"])
         self.preset = preset_named(options["method"], None, None, options["ridge"])
         data = open_data(x, options["mask"], 0, options["device"])
+        first = None if folder is None else min(folder.glob("fit-*.pt"), default=None)
+        data = unrounded(data, first is not None and is_double(Checkpoint(first, CHECKPOINT)))
+        check_rank(data, ranks[-1])
         for rank in ranks:
             self.modes = parse_modes(options["constraints"], (), data, rank)
         self.init = parse_init(init, n_starts, data, ranks[-1], self.modes)
 
-        work = self.preset.workload(ranks[-1], self.init.starts, 1, self.modes.free)
+        work = self.preset.workload(ranks[-1], self.init.starts, data, self.modes)
         scratch = self.init.scratch_bytes(data, ranks[-1])
         self.data = data = survey(data, work, self.limit, scratch)
         self.wave = budget(data, work, self.limit, scratch).wave
@@ -94,7 +97,7 @@ class ScanJob:
     ) -> dict[int, Fit]:
         data = self.fitted
         count = len(ranks) * self.init.starts
-        work = self.preset.workload(ranks[-1], count, 1, self.modes.free)
+        work = self.preset.workload(ranks[-1], count, data, self.modes)
         problem = LeastSquares(data, self.modes, self.preset, budget(data, work, self.limit), count)
         seed = self.options["seed"]
         starts = [

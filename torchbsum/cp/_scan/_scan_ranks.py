@@ -1,5 +1,6 @@
 """CP at many ranks in one call, with the evidence for choosing among them."""
 
+import itertools
 import math
 import os
 from collections.abc import Callable, Iterable
@@ -13,6 +14,7 @@ from ..._boundary import _arguments
 from ..._boundary._files import as_path, check_writable
 from ..._boundary._precision import without_autocast
 from ..._boundary._warnings import warn
+from ..._tensor._available import explaining_exhaustion
 from ...core._run._progress import Bar
 from ...core._run._stopping import Stopping
 from .._setup import for_precision, without_crawl
@@ -22,9 +24,12 @@ from ._holdout import holdout_error, training_mask
 from ._job import ScanJob, was_interrupted
 from ._result import Scan
 
+MOST_RANKS = 10_000
+
 
 @torch.no_grad()
 @without_autocast
+@explaining_exhaustion()
 def scan_ranks(
     x: Any,
     ranks: Iterable[int],
@@ -127,11 +132,16 @@ def scan_ranks(
 
 def _parse_ranks(ranks: Any) -> list[int]:
     try:
-        given = list(ranks)
+        given = list(itertools.islice(ranks, MOST_RANKS + 1))
     except TypeError:
         raise TypeError(
             f"ranks must be several integers, such as range(1, 11) or [2, 4, 8]; got {ranks!r}"
         ) from None
+    if len(given) > MOST_RANKS:
+        raise ValueError(
+            f"ranks from {given[0]!r} to beyond {given[-1]!r} are too many to scan; "
+            f"give at most {MOST_RANKS:,}, by a lower end or a longer step"
+        )
     if not given:
         raise ValueError(f"ranks={ranks!r} is empty; give some, such as range(1, 11)")
     return sorted({_arguments.integer("each of ranks", rank, 1) for rank in given})
