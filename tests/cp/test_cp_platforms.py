@@ -148,7 +148,7 @@ def test_minimize_says_what_it_cannot_check_without_float64(no_double):
     w = torch.zeros(2, requires_grad=True)
     with pytest.warns(UserWarning, match="no float64"):
         minimize(
-            BlockOptimizer([w], surrogate=surrogates.ForwardBackward(2.0)),
+            BlockOptimizer([{"params": [w], "surrogate": surrogates.ForwardBackward(2.0)}]),
             lambda: (w - 1).square().sum() + 1,
         )
     torch.testing.assert_close(w, torch.ones(2), atol=1e-2, rtol=0)

@@ -1,5 +1,7 @@
 """Sweeps in a subspace, the end of a crawl, and dropping starts."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
@@ -9,7 +11,7 @@ from tensorly import datasets
 from torchbsum import cp, prox
 from torchbsum import tensorly as drop_in
 from torchbsum._tensor._dense import Dense
-from torchbsum.cp import _subspace
+from torchbsum.cp import _bases, _subspace
 
 SHAPE = (70, 64, 60)
 
@@ -85,6 +87,14 @@ def test_it_finds_what_full_sweeps_find(monkeypatch):
     quick = errors()
     monkeypatch.setattr(_subspace, "pays", lambda problem: False)
     np.testing.assert_allclose(quick, errors(), rtol=1e-6)
+
+
+def test_the_groups_of_a_scan_share_one_sketch(monkeypatch):
+    monkeypatch.setattr("torchbsum.cp._scan._job.group_ranks", lambda r, *_: [[k] for k in r])
+    with mock.patch.object(_bases, "_sketched", wraps=_bases._sketched) as sketched:
+        scan = cp.scan_ranks(X, [1, 2, 3], n_starts=2, seed=0, tol=1e-9)
+    assert sketched.call_count == 1
+    assert all(gain_of_als(X, fit) < 1e-6 for fit in scan.values())
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

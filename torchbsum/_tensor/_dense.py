@@ -101,7 +101,7 @@ class Dense(Complete):
         by_axis = [bases[mode] for mode in self.modes]
         lengths = [self.shape[k] if (b := bases[k]) is None else b.shape[-1] for k in self.modes]
         cores = some.new_zeros(len(some), *lengths)
-        for box in self.values.scan(self.limit):
+        for box in self.values.large_boxes(self.limit, some.dtype):
             x = self.values.read(box)[0].to(some.dtype)
             cuts = list(zip(by_axis, box[1:], strict=True))
             kept = tuple(rows if basis is None else slice(None) for basis, rows in cuts)

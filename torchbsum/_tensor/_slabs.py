@@ -19,6 +19,7 @@ Box = tuple[slice, ...]
 # For a product of many columns the cache matters less than the length of a slab's rows and sums.
 BYTES_PER_COLUMN = 2**16
 MIN_COPY_BYTES = 2**14
+VIEWS_PER_LIMIT = 8  # products of a view may be as large as it is
 # A slab that comes from the host is pinned there. This size takes far longer than its launches.
 STREAMED_BYTES = 2**26
 
@@ -101,6 +102,13 @@ class Slabs:
         """Boxes that cover the array, each small enough to hold in double precision."""
         entries = self.copy_bytes(limit) // (16 if self.dtype.is_complex else 8)
         return boxes(self.shape, extent(self.shape, entries, whole))
+
+    def large_boxes(self, limit: int, dtype: torch.dtype) -> Iterator[Box]:
+        """`scan`, for a reader that needs this dtype and shrinks each slab at once."""
+        if not (self.is_view and dtype == self.dtype):
+            return self.scan(limit)
+        most = min(limit // VIEWS_PER_LIMIT, hardware(self.device).view_bytes[1])
+        return boxes(self.shape, extent(self.shape, max(most, MIN_COPY_BYTES) // dtype.itemsize))
 
     def read(self, box: Box) -> Tensor:
         """A contiguous piece, with 0 for missing entries. It may be a view: never write to it."""

@@ -14,6 +14,7 @@ from ._problem import LeastSquares
 
 WIDTH = 3  # columns for each component: its own, its MTTKRP's and its previous one
 POWER_STEPS = 2
+LEAST_SHRINKAGE = 3  # of the entries that a sweep reads
 
 
 def widths(shape: Sequence[int], rank: int) -> list[int]:
@@ -31,14 +32,43 @@ def bytes_for(data: Data, rank: int, starts: int, subspaces: int) -> int:
     return entries * double(data.dtype).itemsize
 
 
-def sketched(data: Data, rank: int) -> list[Tensor]:
-    """(1, I, K) for each mode: its leading subspace, by one Tucker sweep from a random start."""
+def shrinks(shape: Sequence[int], rank: int) -> bool:
+    return math.prod(shape) >= LEAST_SHRINKAGE * len(shape) * math.prod(widths(shape, rank))
+
+
+def can_share(data: Data, ranks: Sequence[int]) -> list[int]:
+    """Those of these ranks for which one `Sketch` has room."""
+    room = data.room_to_project()
+    return [r for r in ranks if shrinks(data.shape, r) and bytes_for(data, r, 1, 1) <= room]
+
+
+class Sketch:
+    """The leading subspaces of one tensor. Those of all these ranks are found at once."""
+
+    def __init__(self, ranks: Sequence[int] = ()) -> None:
+        self._ranks = ranks
+        self._bases: list[Tensor] = []
+
+    def bases(self, data: Data, rank: int) -> list[Tensor]:
+        """(1, I, K) for each mode."""
+        if rank not in self._ranks:
+            return _sketched(data, rank, rank)
+        self._bases = self._bases or _sketched(data, min(self._ranks), max(self._ranks))
+        pairs = zip(self._bases, widths(data.shape, rank), strict=True)
+        return [basis[..., :k].contiguous() for basis, k in pairs]
+
+
+def _sketched(data: Data, lowest: int, rank: int) -> list[Tensor]:
+    """By one Tucker sweep from a random start. QR puts the leading directions first.
+
+    A mode that is not shortened even for the `lowest` rank keeps its random basis.
+    """
     rng = np.random.default_rng(0)
     wide = double(data.dtype)
     draws = [rng.standard_normal((1, rows, k)) for rows, k in _sizes(data, rank)]
     bases = [_orthonormal(data, torch.from_numpy(draw).to(data.device, wide)) for draw in draws]
-    for mode, (rows, k) in enumerate(_sizes(data, rank)):
-        if k < rows:
+    for mode, rows in enumerate(data.shape):
+        if WIDTH * lowest < rows:
             others = [None if n == mode else b.to(data.dtype) for n, b in enumerate(bases)]
             unfolding = data.project(others).to(wide).movedim(1 + mode, 1).flatten(2)
             for _ in range(POWER_STEPS):

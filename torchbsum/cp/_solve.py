@@ -8,6 +8,7 @@ from ..core._protocol import Block
 from ..core._run._loop import Finished, Interrupted, Observer
 from ..core._run._stopping import Stopping
 from . import _subspace
+from ._bases import Sketch
 from ._problem import LeastSquares
 from ._revival import Revival
 from ._run import blocks_of, run_blocks
@@ -25,6 +26,7 @@ def solve(
     blocks: Sequence[Block] | None = None,
     ranks: Tensor | None = None,
     random: bool = False,
+    sketch: Sketch | None = None,
     unrolled: bool = False,
 ) -> Finished:
     """The paper's methods take their steps and no more. The default looks after its starts.
@@ -34,9 +36,11 @@ def solve(
         lockstep: The observers that every run needs, if other processes take part in it.
         ranks: (S,): how many of each start's components count, if the others are padding.
         random: Whether all the starts are random.
+        sketch: That of the data, if other runs share it.
         unrolled: Whether autograd is to follow the steps, which it cannot do into a subspace.
     """
     care: list[Observer] = []
+    sketch = sketch or Sketch()
     if problem.preset.relative and stopping.max_iter:
         order = len(problem.data.shape)
         is_large = len(values) == order and not unrolled and _subspace.pays(problem)
@@ -44,11 +48,11 @@ def solve(
             values = [*warmed_up(problem, values[:order], drawn, lockstep), *values[order:]]
             # Whoever sets `tol` counts steps on the tensor itself.
             if is_large and problem.modes.proxes and drawn and stopping.negligible:
-                values = rehearsed(problem, values, drawn, stopping, lockstep)
+                values = rehearsed(problem, values, drawn, sketch, stopping, lockstep)
         except KeyboardInterrupt:
             care.append(Interrupted())
         if is_large and not problem.modes.proxes:
-            care.append(_subspace.Subspace(sketch=random))
+            care.append(_subspace.Subspace(sketch if random else None))
         if len(problem.modes.free) > 1:
             care.append(Revival(lockstep, ranks))
     blocks = blocks or blocks_of(problem)

@@ -24,7 +24,6 @@ from ._problem import LeastSquares
 # A pass with fewer multiplications than this takes no longer than the fixed cost of a step.
 LEAST_WORK = 2**21
 LEAST_COLUMNS = 8  # a narrower pass is bound by memory, and no quicker
-LEAST_SHRINKAGE = 3  # of the entries that a sweep reads
 ROUND = 50  # steps; new bases cost about as much as three full sweeps
 FIRST_ROUND = 100  # in the sketch, which all starts share
 FRESH = 6  # a start that stalls within this many steps of new bases has converged
@@ -45,7 +44,7 @@ def pays(problem: LeastSquares) -> bool:
         len(problem.modes.free) == order > 2
         and not data.batch
         and entries * max(wave.rank * wave.starts, LEAST_COLUMNS) >= LEAST_WORK
-        and entries >= LEAST_SHRINKAGE * order * math.prod(_bases.widths(data.shape, wave.rank))
+        and _bases.shrinks(data.shape, wave.rank)
         and _has_room(problem, wave.starts, subspaces=1)
     )
 
@@ -62,11 +61,11 @@ class Subspace(Observer):
     While memory cannot hold a subspace for each start, they sweep the tensor itself.
 
     Args:
-        sketch: Whether the starts are random, and so lose nothing by moving into one subspace.
-            Otherwise they take their first sweeps on the tensor itself.
+        sketch: Where the starts begin, if they are random and so lose nothing by it. Otherwise
+            they take their first sweeps on the tensor itself.
     """
 
-    def __init__(self, sketch: bool) -> None:
+    def __init__(self, sketch: _bases.Sketch | None) -> None:
         self.sketch = sketch
         self._shared: tuple[list[Tensor], Tensor] | None = None
         self._cores: Tensor | None = None
@@ -79,8 +78,8 @@ class Subspace(Observer):
             self._born = int(run.wave.memory[BORN][0])
             if self._born and not _has_room(_problem(run), len(run.ids), subspaces=len(run.ids)):
                 self._leave(run)  # a checkpoint is resumed under a lower limit
-        elif self.sketch and run.step == 0:
-            self._move_into_sketch(run)
+        elif self.sketch is not None and run.step == 0:
+            self._move_into(self.sketch, run)
 
     def before_step(self, run: Run) -> None:
         if self._is_due(run):
@@ -108,10 +107,10 @@ class Subspace(Observer):
         is_old = run.step - self._born >= (ROUND if self._born else FIRST_ROUND)
         return is_old or bool((ledger.stalls[running] >= ledger.patience).all())
 
-    def _move_into_sketch(self, run: Run) -> None:
+    def _move_into(self, sketch: _bases.Sketch, run: Run) -> None:
         data = _problem(run).data
         if self._shared is None:
-            bases = _bases.sketched(data, run.at.values[0].shape[-1])
+            bases = sketch.bases(data, run.at.values[0].shape[-1])
             self._shared = bases, data.project(bases)
         bases, core = self._shared
         run.restart([_within(b, factor) for b, factor in zip(bases, run.at.values, strict=True)])

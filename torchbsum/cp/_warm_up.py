@@ -42,6 +42,7 @@ def rehearsed(
     problem: LeastSquares,
     factors: Sequence[Tensor],
     starts: range,
+    sketch: _bases.Sketch,
     stopping: Stopping,
     lockstep: Sequence[Observer],
 ) -> list[Tensor]:
@@ -51,11 +52,11 @@ def rehearsed(
     sweeps can only prepare a start.
     """
     data = problem.data
-    bases = _bases.sketched(data, factors[0].shape[-1])
-    sketch = Projected(data, bases, data.project(bases))
+    bases = sketch.bases(data, factors[0].shape[-1])
+    projected = Projected(data, bases, data.project(bases))
 
     def fitted(part: LeastSquares, values: Sequence[Tensor]) -> Sequence[Tensor]:
-        small = part.changed(sketch)
+        small = part.changed(projected)
         return (
             run_blocks(small, values, blocks_of(small), stopping, lockstep).uninterrupted().values
         )

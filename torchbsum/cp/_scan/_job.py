@@ -15,6 +15,7 @@ from ...core._run._checkpoint import Checkpoint
 from ...core._run._loop import Observer
 from ...core._run._progress import Bar
 from ...core._run._stopping import Stopping
+from .._bases import Sketch, can_share
 from .._collect import best_of, collect
 from .._fit import Fit
 from .._job import CHECKPOINT, describe_call, is_double
@@ -73,6 +74,7 @@ class ScanJob:
             data = surveyed(open_data(self.shortened.tensor, None, 0, None), self.wave.limit)
         self.fitted = data
         self.groups = group_ranks(ranks, data, self.modes, lambda *size: self._fitting(data, *size))
+        self.sketch = Sketch(can_share(data, ranks))
         self.interrupted = False
 
     def run(self, stopping: Stopping, bar: Bar, label: str) -> dict[int, Fit]:
@@ -124,6 +126,7 @@ class ScanJob:
             drawn=drawn,
             ranks=own_ranks,
             random=not self.init.svd,
+            sketch=self.sketch,
         )
         fits, objective = collect(problem, end)
         best = {}
