@@ -90,7 +90,11 @@ def test_nested_and_sparse_arrays(tmp_path):
     torch.save({"model": [x.to_sparse(), x]}, path := tmp_path / "x.pth")
     assert read(str(path), "model.0").to_dense().equal(x)
     torch.save(x, path, _use_new_zipfile_serialization=False)
-    assert read(str(path), None).equal(x)
+    if torch.__version__ < "2.15":
+        assert read(str(path), None).equal(x)
+    elif torch.__version__ >= "2.16":
+        with pytest.raises(ValueError, match="not in torch's zip format"):
+            read(str(path), None)
     matrix = scipy.sparse.csc_array(X[0])
     scipy.io.savemat(path := tmp_path / "x.mat", {"s": {"data": X, "name": "n"}, "m": matrix})
     np.testing.assert_array_equal(read(str(path), "s.data"), X)

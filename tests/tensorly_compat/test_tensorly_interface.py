@@ -148,6 +148,7 @@ def test_an_empty_slice_warns_at_the_callers_line(x):
 
 
 @pytest.mark.parametrize("rank", ["same", 0.2, np.float64(0.5), np.int64(2)])
+@pytest.mark.filterwarnings("ignore:.*is degenerate")  # rounding decides, at rank 21
 def test_ranks(rank, x):
     assert parafac(x, rank, 1).rank == validate_cp_rank(x.shape, rank)
 

@@ -5,7 +5,7 @@ import secrets
 import shutil
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -31,6 +31,8 @@ def check_writable(name: str, path: Any) -> Path:
     if not os.path.isdir(target.parent):
         raise FileNotFoundError(f"{given} lies in no directory; create {target.parent} first")
     try:
+        with suppress(FileNotFoundError):
+            target.stat()  # from Python 3.14 on, `exists` hides that a name is too long
         if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
             raise PermissionError(0, "it is read-only or not a regular file")
         probe = _beside(target)

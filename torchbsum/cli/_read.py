@@ -106,7 +106,12 @@ def _open_pt(path: Path) -> Iterator[Contents]:
     try:
         with warnings.catch_warnings(action="ignore"):  # of pickles that it then refuses
             saved = torch.load(path, "cpu", weights_only=True, mmap=mmap)
-    except pickle.UnpicklingError:
+    except pickle.UnpicklingError as error:
+        if "zipfile format" in str(error):
+            raise Refusal(
+                "is not in torch's zip format, and this release of torch loads no other safely; "
+                "load it with an older one, and save it again with torch.save's defaults"
+            ) from None
         raise Refusal(
             "holds pickled objects other than tensors, which are never loaded, or is damaged; "
             "save a tensor or a dict of tensors with torch.save"

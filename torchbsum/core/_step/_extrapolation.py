@@ -42,7 +42,7 @@ def extrapolated(sweep: Sweep, method: Method, advance: Advance) -> Iterate:
     memory = sweep.memory
     slots = method.slots
     keys = list(map(PREVIOUS.format, slots))
-    if not memory.keys() >= {WEIGHT, DECREASE, PLAIN, *keys}:
+    if not all(key in memory for key in (WEIGHT, DECREASE, PLAIN, *keys)):
         return _first_step(sweep, method, advance)
 
     x = [start.values[slot] for slot in slots]
