@@ -19,6 +19,7 @@ SUITES = (
     "overhead",
     "compiling",
     "scan",
+    "losses",
     "limits",
     "large",
     "sparse",

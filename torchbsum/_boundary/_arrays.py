@@ -61,6 +61,30 @@ def as_tensor(name: str, value: Any) -> Tensor:
     return torch.from_numpy(np.array(array, dtype=dtype, order="C"))
 
 
+def positions(indices: Any, shape: tuple[int, ...]) -> Tensor:
+    """`indices` as (order, n) in int64, each within its mode. Negative ones count from the end."""
+    if isinstance(indices, list | tuple) and all(isinstance(row, Tensor) for row in indices):
+        indices = [row.cpu().numpy() for row in indices]
+    index = as_tensor("indices", indices)
+    if index.ndim != 2 or len(index) != len(shape):
+        raise ValueError(
+            f"indices must have shape ({len(shape)}, n), with a row for each mode, got "
+            f"{tuple(index.shape)}; transpose a list of positions"
+        )
+    if index.numel() and (
+        index.is_floating_point() or index.is_complex() or index.dtype == torch.bool
+    ):
+        raise TypeError(f"indices must be integers, got {index.dtype}")
+    index = index.long()
+    lengths = index.new_tensor(shape)[:, None]
+    for mode, place in ((index < -lengths) | (index >= lengths)).nonzero()[:1].tolist():
+        raise IndexError(
+            f"indices[{mode}, {place}] is {int(index[mode, place])}, but mode {mode} has length "
+            f"{shape[mode]}; indices count from 0"
+        )
+    return index % lengths
+
+
 def as_device(device: Any, default: torch.device) -> torch.device:
     """Check that `device` exists here."""
     if device is None:

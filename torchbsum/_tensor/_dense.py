@@ -1,6 +1,5 @@
 """A dense tensor with every entry observed."""
 
-import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -118,18 +117,13 @@ class Dense(Complete):
         return replace(self.stored, dtype=dtype).checksum(self.limit, self.modes)
 
     def select(self, tensors: Tensor) -> Self:
-        part = copy.copy(self)
-        part.tensors = len(tensors)
+        part = super().select(tensors)
         part.stored = part.values = self.values.select(tensors)
-        part.squared_norm = self.squared_norm[tensors.to(self.device)]
         return part
 
     def to(self, device: torch.device, dtype: torch.dtype) -> Self:
-        moved = copy.copy(self)
+        moved = super().to(device, dtype)
         moved.stored = moved.values = self.stored.to(device, dtype)
-        moved.device = device
-        moved.dtype = dtype
-        moved.squared_norm = self.squared_norm.to(device)
         return moved
 
     def _kept_bytes(self, limit: int, copies: int = 1) -> int:

@@ -67,11 +67,15 @@ class Entries(NamedTuple):
 
 def is_sparse(x: Any) -> bool:
     """Torch's sparse layouts, and SciPy's sparse arrays, which are known by their method."""
-    return x.layout in SPARSE_LAYOUTS if isinstance(x, Tensor) else hasattr(x, "tocoo")
+    if isinstance(x, Tensor):
+        return x.layout in SPARSE_LAYOUTS
+    return isinstance(x, Entries) or hasattr(x, "tocoo")
 
 
 def entries_of(x: Any) -> Entries:
     """The entries as they are stored, without a copy if the layout is COO."""
+    if isinstance(x, Entries):
+        return x
     shape = tuple(map(int, x.shape))
     if not isinstance(x, Tensor):
         x = x.tocoo()

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from ..core._iterate import Iterate
 
+PIECE_ENTRIES = 2**22
+
 
 def khatri_rao(rows: Sequence[Tensor]) -> Tensor:
     """(..., I), (..., J), … → (..., I·J·…): the outer product along the last axis, flattened."""
@@ -36,6 +38,20 @@ def reconstruct(factors: Sequence[Tensor]) -> Tensor:
     """Factors (..., I, R), (..., J, R), … → x̂ (..., I, J, …)."""
     a, b = halves(factors)
     return (a.mT @ b).view(*a.shape[:-2], *(factor.shape[-2] for factor in factors))
+
+
+def at_positions(factors: Sequence[Tensor], index: Tensor) -> Tensor:
+    """Factors (..., I, R) and indices (order, n) → x̂ there (..., n)."""
+    parts = []
+    for some in index.split(max(1, PIECE_ENTRIES // factors[0][..., 0, :].numel()), 1):
+        first, *rest = (f.index_select(-2, rows) for f, rows in zip(factors, some, strict=True))
+        parts.append(math.prod(rest, start=first).sum(-1))
+    return torch.cat(parts, -1)
+
+
+def with_tensor_axis(factors: Sequence[Tensor]) -> list[Tensor]:
+    """As (S, B, I, R), also where there is one tensor."""
+    return [factor if factor.ndim == 4 else factor[:, None] for factor in factors]
 
 
 class Factors:

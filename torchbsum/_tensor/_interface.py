@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from typing import NamedTuple, Self
 
@@ -31,6 +31,11 @@ class Workload(NamedTuple):
     seldom: bool = False
     """Whether most sweeps may be in a subspace, where starts gain more from running together."""
 
+    def beside_grams(self, shape: Sequence[int], dtype: torch.dtype) -> int:
+        """The bytes that are left beside every row's Gram matrix and the copies that solve it."""
+        rows = self.starts * self.tensors * (2 * sum(shape) + 6 * max(shape))
+        return self.limit - rows * self.rank**2 * dtype.itemsize
+
 
 class Equations(NamedTuple):
     """The loss in one factor A, or a bound on it that is tight at the current factors:
@@ -45,6 +50,8 @@ class Equations(NamedTuple):
     rhs: Tensor
     constant: Tensor
     """(M,) or (1,), in float64."""
+    row_weight: Tensor | None = None
+    """(M·I, 1, 1): the mean weight of each row's observed entries, unless that is 1."""
 
     def lay_out(self, factor: Tensor) -> Tensor:
         """(..., I, R) → the layout of `rhs`."""
@@ -72,16 +79,24 @@ class Data(ABC):
     device: torch.device
     stored_bytes: int
     squared_norm: Tensor
-    """(B,), in float64, over the observed entries. Known once surveyed."""
+    """(B,), in float64, over the observed entries, with their weights. Known once surveyed."""
+    unweighted: Tensor | None = None
+    """The same without the weights, if there are any."""
+    notes: Mapping[str, Tensor] = {}
+    """(B,) each: what a loss has derived from the entries. They go where the tensors go."""
     observed_share: Tensor | None = None
     """(B,), in float64. None if no entry is missing."""
-    clumping: Tensor
+    clumping: Tensor | None = None
     """(B,), with `observed_share`: about how many entries go missing together, at least 1."""
     by_start = False
     """Whether each start sees other data, so that none can be evaluated alone."""
 
+    @property
+    def unweighted_norm(self) -> Tensor:
+        return self.squared_norm if self.unweighted is None else self.unweighted
+
     def widen(self) -> None:
-        """Before the survey: compute in double precision, whatever the data."""
+        """Compute in double precision, whatever the data."""
         self.widened = True
         self.dtype = double(self.dtype)
 
@@ -97,9 +112,18 @@ class Data(ABC):
     def prepare(self, work: Workload) -> None:
         """Get ready for calls of `equations` with this many members."""
 
+    def copied(self, change: Callable[[Tensor], Tensor] = lambda x: x) -> Self:
+        """A copy that shares the entries, with a change to every figure (B,) of the tensors."""
+        data = copy.copy(self)
+        for name in ("squared_norm", "unweighted", "observed_share", "clumping"):
+            if (figure := getattr(self, name)) is not None:
+                setattr(data, name, change(figure))
+        data.notes = {name: change(figure) for name, figure in self.notes.items()}
+        return data
+
     def prepared(self, work: Workload) -> Self:
         """A copy that is ready for them. It shares the entries."""
-        data = copy.copy(self)
+        data = self.copied()
         data.prepare(work)
         return data
 
@@ -114,6 +138,11 @@ class Data(ABC):
     @abstractmethod
     def exact_residual(self, factors: Sequence[Tensor]) -> Tensor:
         """The same in the precision of `factors`, at its highest cost but without a host read."""
+
+    def observed_norm(self, factors: Sequence[Tensor]) -> Tensor:
+        """(S, B): ‖x̂‖² over the observed entries, from ‖x − x̂‖² + ‖x + x̂‖² = 2‖x‖² + 2‖x̂‖²."""
+        apart = self.residual(factors) + self.residual([-factors[0], *factors[1:]])
+        return apart / 2 - self.squared_norm
 
     @abstractmethod
     def unfolding_gram(self, mode: int, basis: Tensor | None) -> Tensor:
@@ -150,13 +179,18 @@ class Data(ABC):
         """Whether a mode's equations are only a bound, which changes when that factor moves."""
         return False
 
-    def select(self, tensors: Tensor) -> "Data":
-        """Only the tensors at these sorted host positions."""
-        raise NotImplementedError
+    def select(self, tensors: Tensor) -> Self:
+        """Only the tensors at these sorted host positions. A layout adds its entries to this."""
+        part = self.copied(lambda figure: figure[tensors.to(self.device)])
+        part.tensors = len(tensors)
+        return part
 
-    def to(self, device: torch.device, dtype: torch.dtype) -> "Data":
-        """Surveyed data, held whole on this device in this precision."""
-        raise NotImplementedError
+    def to(self, device: torch.device, dtype: torch.dtype) -> Self:
+        """Surveyed data, held whole on this device in this precision. Likewise."""
+        moved = self.copied(lambda figure: figure.to(device))
+        moved.device = device
+        moved.dtype = dtype
+        return moved
 
     def observed_rows(self, mode: int) -> Tensor | None:
         """(B, I): which slices have an observed entry. None if all have."""

@@ -8,9 +8,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._boundary._warnings import warn
 from ._dense import Dense
 from ._factors import Factors
+from ._incomplete import Incomplete
 from ._interface import Equations, Workload
 from ._plan import TRAFFIC, Plan
 from ._segments import row_sums
@@ -21,7 +21,7 @@ from ._tree import Tree, plan_for
 MAX_IMPUTED_SHARE = 0.25
 
 
-class Masked(Dense):
+class Masked(Incomplete, Dense):
     """The loss counts observed entries only, and there are two ways to bound it in one factor.
 
     Exactly: each row has its own Gram matrix, over the entries observed in its slice. Entry
@@ -33,8 +33,6 @@ class Masked(Dense):
     It costs work per hole, so it wins with few holes and a high rank.
     """
 
-    counts: list[Tensor] | None = None
-    """For each mode (B, I): the observed entries of each slice."""
     holes: Tensor | None = None
     """(modes, holes): the positions of the missing entries, if they are imputed."""
     kept_indicator: Slabs | None = None
@@ -68,13 +66,13 @@ class Masked(Dense):
             return
         self.holes = None
         values, mask = self._plans(work)
-        kept = self._keep(self._beside_grams(work), copies=2)
+        kept = self._keep(work.beside_grams(self.shape, self.dtype), copies=2)
         self.kept_indicator = self.indicator.kept(kept, self.limit)
         self.rank = work.rank
         self.tree = Tree("values", self.values, self.modes, values)
         self.mask_tree = Tree("mask", self.indicator, self.modes, mask)
         self.constant = self.squared_norm.repeat(work.starts if self.tensors > 1 else 1)
-        self.pairs, self.pair_of = _pairs(work.rank, self.dtype.is_complex, self.device)
+        self.pairs, self.pair_of = column_pairs(work.rank, self.dtype.is_complex, self.device)
 
     def equations(self, factors: Factors, mode: int) -> Equations:
         if self.holes is not None:
@@ -107,59 +105,28 @@ class Masked(Dense):
     def select(self, tensors: Tensor) -> Self:
         part = super().select(tensors)
         part.kept_indicator = self.indicator.select(tensors)
-        if self.observed_share is not None:
-            part.observed_share = self.observed_share[tensors.to(self.device)]
-            part.clumping = self.clumping[tensors.to(self.device)]
         return part
 
     def to(self, device: torch.device, dtype: torch.dtype) -> Self:
         moved = super().to(device, dtype)
         moved.kept_indicator = None
-        moved.counts = self.counts and [count.to(device) for count in self.counts]
-        if self.observed_share is not None:
-            moved.observed_share = self.observed_share.to(device)
-            moved.clumping = self.clumping.to(device)
         moved.holes = None if self.holes is None else self.holes.to(device)
         return moved
-
-    def observed_rows(self, mode: int) -> Tensor | None:
-        assert self.counts is not None
-        return self.counts[mode] > 0
 
     def observed(self, box: Box) -> Tensor:
         return self.indicator.read(box)
 
     def judge_counts(self, counts: list[Tensor]) -> None:
-        observed = counts[0].sum(1)
-        if not observed.all():
-            which = "x" if self.tensors == 1 else f"tensor {int(observed.argmin())} of x"
-            raise ValueError(
-                f"{which} has no observed entry: all are NaN or masked. "
-                "In mask=, True or 1 means observed."
-            )
+        super().judge_counts(counts)
         entries = math.prod(self.shape)
-        self.missing = entries * self.tensors - int(observed.sum())
+        self.missing = entries * self.tensors - int(counts[0].sum())
         self.worst_share = max(1 - float(c.min()) * c.shape[1] / entries for c in counts)
-        self.observed_share = observed / entries
-        self.clumping = _clumping(counts, self.observed_share)
         self.single = self.tensors == 1
-        for mode, count in enumerate(counts):
-            if empty := (count == 0).any(0).nonzero().flatten().tolist():
-                listed = ", ".join(map(str, empty[:5])) + (", ..." if len(empty) > 5 else "")
-                warn(
-                    f"nothing is observed in slice {listed} of mode {mode}, so the data say "
-                    "nothing about these rows of its factor; drop those slices, or ignore the rows"
-                )
-
-    def _beside_grams(self, work: Workload) -> int:
-        """The bytes that are left beside every row's Gram matrix and the copies that solve it."""
-        rows = work.starts * work.tensors * (2 * sum(self.shape) + 6 * max(self.shape))
-        return work.limit - rows * work.rank**2 * self.dtype.itemsize
 
     def _plans(self, work: Workload) -> tuple[Plan, Plan]:
         """The values and the mask are read in turn, and share the rest of the room by width."""
         rank = work.rank
-        work = work._replace(limit=self._beside_grams(work))
+        work = work._replace(limit=work.beside_grams(self.shape, self.dtype))
         kept = self._kept_bytes(work.limit, copies=2)
         pairs = rank**2 if self.dtype.is_complex else rank * (rank + 1) // 2
         values, mask = (
@@ -199,7 +166,7 @@ class Masked(Dense):
         return holes
 
     def _imputed(self, factors: Factors, mode: int, holes: Tensor) -> Equations:
-        gram, rhs, constant = super().equations(factors, mode)
+        gram, rhs, constant, _ = super().equations(factors, mode)
         members, rank, rows = rhs.shape
         tables = [factors.matrix(k).transpose(0, 1).contiguous() for k in range(len(self.shape))]
         step = max(1, self.values.copy_bytes(self.limit) // tables[0][0].nbytes)
@@ -213,24 +180,10 @@ class Masked(Dense):
         return Equations(gram, rhs, constant)
 
 
-def _pairs(rank: int, is_complex: bool, device: torch.device) -> tuple[list[Tensor], Tensor]:
+def column_pairs(rank: int, is_complex: bool, device: torch.device) -> tuple[list[Tensor], Tensor]:
     """The pairs of columns to multiply, and which of them gives each entry of a Gram matrix."""
     pairs = [(r, s) for r in range(rank) for s in range(0 if is_complex else r, rank)]
     number = {(s, r): k for k, (r, s) in enumerate(pairs)} | {p: k for k, p in enumerate(pairs)}
     entries = [number[r, s] for r in range(rank) for s in range(rank)]
     sides = [torch.tensor(side, device="cpu").to(device) for side in zip(*pairs, strict=True)]
     return sides, torch.tensor(entries, device="cpu").to(device)
-
-
-def _clumping(counts: Sequence[Tensor], share: Tensor) -> Tensor:
-    """How much more the slices' counts (B, I) vary than if entries went missing one by one.
-
-    Missing fibres show in at least two modes. Chance alone seldom gives more than a factor of 2.
-    """
-    lengths = [count.shape[1] for count in counts]
-    ratios = [
-        count.double().var(1, correction=0) / (count.double().mean(1) * (1 - share))
-        for count in counts
-    ]
-    second = torch.stack(ratios).nan_to_num(0, 0).topk(2, dim=0).values[1]
-    return (second / 2).clamp(1, max(lengths))

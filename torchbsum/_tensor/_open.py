@@ -11,19 +11,46 @@ from torch import Tensor
 from .._boundary import _arguments
 from .._boundary._arrays import Array, as_array, as_tensor, computing_device
 from .._boundary._precision import rounds_products
+from ._companions import dense_weights, open_mask, stored_weights
 from ._dense import Dense
-from ._entries import entries_of, is_sparse
+from ._entries import Entries, entries_of, is_sparse
+from ._entrywise import Entrywise
 from ._interface import Data, UnmarkedHoles
 from ._masked import Masked
+from ._observations import Observations
 from ._range import double, working_dtype
-from ._slabs import MIN_COPY_BYTES, Slabs, boxes, extent
+from ._slabs import Slabs
 from ._sparse import Sparse
+from ._tiled import Tiled
 
 
 def open_data(x: Any, mask: Any, batch_dims: Any, device: Any) -> Data:
     """The layout of `x`, as far as can be told without reading a value of it."""
     if is_sparse(x):
-        return _open_sparse(x, mask, batch_dims, device)
+        return Sparse(*_open_sparse(x, mask, batch_dims, device))
+    slabs, modes, batch = _open_dense(x, mask, batch_dims, device)
+    return (Masked if slabs.masks else Dense)(slabs, modes, batch)
+
+
+def open_entrywise(
+    x: Any, mask: Any, batch_dims: Any, device: Any, weights: Any, absent_are_zeros: bool
+) -> Entrywise:
+    """The same for a loss that visits each entry. The weights are read, to check them."""
+    if is_sparse(x):
+        entries, device = _open_sparse(x, mask, batch_dims, device)
+        if weights is not None:
+            weights = stored_weights(weights, entries.shape)
+        return Observations(entries, device, absent_are_zeros, weights)
+    slabs, modes, batch = _open_dense(x, mask, batch_dims, device, weights)
+    if weights is not None:
+        weights = Slabs(slabs.masks[-1][0], slabs.dtype.to_real(), slabs.device)
+    return Tiled(slabs, modes, batch, weights)
+
+
+def _open_dense(
+    x: Any, mask: Any, batch_dims: Any, device: Any, weights: Any = None
+) -> tuple[Slabs, list[int], tuple[int, ...]]:
+    """Any weights are the last mask, since an entry of weight 0 is missing."""
     masks = []
     if isinstance(x, np.ma.MaskedArray):
         if x.mask is not np.ma.nomask:
@@ -34,6 +61,8 @@ def open_data(x: Any, mask: Any, batch_dims: Any, device: Any) -> Data:
     batch_dims = check_shape(shape, batch_dims)
     if mask is not None:
         masks.append((open_mask(mask, shape), True))
+    if weights is not None:
+        masks.append((dense_weights(weights, shape), True))
 
     # Modes go in memory order, so that a permuted or Fortran-ordered array is still a plain view.
     strides = array.stride() if isinstance(array, Tensor) else array.strides
@@ -51,7 +80,7 @@ def open_data(x: Any, mask: Any, batch_dims: Any, device: Any) -> Data:
         computing_device(device, sample.device),
         tuple((arrange(a), observed) for a, observed in masks),
     )
-    return (Masked if masks else Dense)(slabs, modes, shape[:batch_dims])
+    return slabs, modes, shape[:batch_dims]
 
 
 def unrounded(data: Data, widen: bool = False) -> Data:
@@ -78,18 +107,18 @@ def surveyed(data: Data, limit: int) -> Data:
     return data
 
 
-def _open_sparse(x: Any, mask: Any, batch_dims: Any, device: Any) -> Sparse:
+def _open_sparse(x: Any, mask: Any, batch_dims: Any, device: Any) -> tuple[Entries, torch.device]:
     if check_shape(tuple(x.shape), batch_dims):
         raise ValueError(
             f"batch_dims={batch_dims} needs a dense x; decompose sparse tensors one at a time"
         )
     if mask is not None:
         raise ValueError(
-            "mask= needs a dense x: the absent entries of a sparse tensor are zeros, not missing. "
-            "Drop the mask, or pass x.to_dense()."
+            "mask= needs a dense x. Drop the mask, and give absent='missing' if the stored entries "
+            "are the observed ones; or pass x.to_dense()."
         )
     entries = entries_of(x)
-    return Sparse(entries, computing_device(device, entries.values.device))
+    return entries, computing_device(device, entries.values.device)
 
 
 def check_shape(shape: tuple[int, ...], batch_dims: Any) -> int:
@@ -100,24 +129,3 @@ def check_shape(shape: tuple[int, ...], batch_dims: Any) -> int:
     if 0 in shape:
         raise ValueError(f"x has an empty axis (shape {shape}); every axis needs an entry")
     return batch_dims
-
-
-def open_mask(mask: Any, shape: tuple[int, ...]) -> Array:
-    if isinstance(mask, Tensor) and mask.layout != torch.strided:
-        raise TypeError(f"mask must be dense, got layout {mask.layout}; pass mask.to_dense()")
-    array = as_array("mask", mask)
-    try:
-        wide = array.expand(shape) if isinstance(array, Tensor) else np.broadcast_to(array, shape)
-    except (RuntimeError, ValueError):
-        raise ValueError(
-            f"mask has shape {tuple(array.shape)}, which does not broadcast to x's shape {shape}"
-        ) from None
-    if array.dtype not in (torch.bool, np.dtype(bool)):
-        for box in boxes(array.shape, extent(array.shape, MIN_COPY_BYTES)):
-            piece = as_tensor("mask", array[box])
-            if (other := (piece != 0) & (piece != 1)).any():
-                raise ValueError(
-                    "mask must hold only 0 and 1 (1 means observed), "
-                    f"got {piece[other][0].item()}; weights are not supported"
-                )
-    return wide

@@ -33,6 +33,14 @@ def is_in_range(squared_norm: Tensor, dtype: torch.dtype) -> bool:
     return all(low**2 <= value <= high**2 for value in squared_norm.tolist())
 
 
+def is_weighable(weighted: Tensor, unweighted: Tensor, dtype: torch.dtype) -> bool:
+    """From the squared norms: whether this precision copes with the weights. Some must."""
+    sizes = torch.cat([weighted, weighted / unweighted])[(unweighted > 0).repeat(2)]
+    if not is_in_range(sizes, torch.float64):
+        raise ValueError("entry_weights are too large or too small for float64; rescale them")
+    return is_in_range(sizes, dtype)
+
+
 def check_cast(squared_norm: Tensor, old: torch.dtype, new: torch.dtype) -> None:
     """Refuse a precision that a model of these data cannot work in."""
     if working_dtype(new) != new or new.is_complex < old.is_complex:

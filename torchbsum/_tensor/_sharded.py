@@ -1,6 +1,5 @@
 """A dense tensor that is cut along one mode, with one shard on each rank."""
 
-import copy
 import math
 import zlib
 from collections.abc import Sequence
@@ -84,7 +83,7 @@ class Sharded(Data):
 
     def equations(self, factors: Factors, mode: int) -> Equations:
         rows = Factors(factors.at, self._cut(factors.values), factors.tensors)
-        gram, rhs, constant = self.shard.equations(rows, mode)
+        gram, rhs, constant, _ = self.shard.equations(rows, mode)
         members = len(factors.matrix(mode))
         length = self.shard.shape[mode]
         # ‖x‖² is known in double precision. Only what imputation adds to it has to travel.
@@ -142,13 +141,8 @@ class Sharded(Data):
         return self.shard.depends_on_own_factor()
 
     def select(self, tensors: Tensor) -> Self:
-        part = copy.copy(self)
-        part.tensors = len(tensors)
+        part = super().select(tensors)
         part.shard = self.shard.select(tensors)
-        part.squared_norm = self.squared_norm[tensors.to(self.device)]
-        if self.observed_share is not None:
-            part.observed_share = self.observed_share[tensors.to(self.device)]
-            part.clumping = self.clumping[tensors.to(self.device)]
         return part
 
     def observed_rows(self, mode: int) -> Tensor | None:

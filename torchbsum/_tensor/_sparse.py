@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from functools import reduce
 from operator import add, mul
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -16,7 +17,7 @@ from ._entries import Entries
 from ._factors import Factors
 from ._fibres import Fibres, Piece
 from ._hardware import hardware
-from ._interface import Complete, Data, Equations, Workload
+from ._interface import Complete, Equations, Workload
 from ._range import double, dtype_for, is_in_range, squares, working_dtype
 from ._segments import row_sums
 
@@ -56,7 +57,7 @@ class Sparse(Complete):
         if not values.isfinite().all():
             raise ValueError(
                 "x is sparse and holds NaN or infinity; replace or drop those entries. "
-                "To mark entries as missing, pass a dense tensor."
+                "With absent='missing', the entries that are not stored are missing."
             )
         indices = [index.to(self.device, self.index_dtype) for index in indices]
         values = placed(values, self.device, double(self.dtype)).resolve_conj().resolve_neg()
@@ -113,21 +114,30 @@ class Sparse(Complete):
     def checksum(self, dtype: torch.dtype) -> int:
         return checksum([*self.entries.indices, self.entries.values.to(dtype)])
 
-    def to(self, device: torch.device, dtype: torch.dtype) -> Data:
-        entries = Entries(self.entries.indices, self.entries.values.to(dtype), self.shape)
-        moved = Sparse(entries, device)
-        moved.survey(self.limit)
+    def to(self, device: torch.device, dtype: torch.dtype) -> Self:
+        moved = super().to(device, dtype)
+        indices = [index.to(device) for index in self.entries.indices]
+        moved.entries = Entries(indices, self.entries.values.to(device, dtype), self.shape)
+        moved.fibres = {}
+        if self.unweighted is None:  # of the rounded values, or a close fit's residual is off
+            moved.squared_norm = squares(moved.entries.values[None])
         return moved
+
+    def _entry_bytes(self) -> float:
+        return len(self.shape) * self.index_dtype.itemsize + self.dtype.itemsize
+
+    def _copies(self) -> int:
+        """The sorted ones so far."""
+        return len(self.fibres)
 
     def _spare(self, limit: int, copies: int) -> int:
         """What is left beside the merged entries, their sorted copies, and a sort."""
-        entry = len(self.shape) * self.index_dtype.itemsize + self.dtype.itemsize
-        return limit - self.count * ((copies + 2) * entry + SORTING_BYTES)
+        return limit - int(self.count * ((copies + 2) * self._entry_bytes() + SORTING_BYTES))
 
     def _step(self, row_bytes: int) -> int:
         """How many rows of this size make a piece."""
         best = hardware(self.device).piece_bytes
-        allowed = self._spare(self.limit, len(self.fibres)) // COPIES_PER_PIECE
+        allowed = self._spare(self.limit, self._copies()) // COPIES_PER_PIECE
         return max(1, max(MIN_PIECE_BYTES, min(best, allowed)) // row_bytes)
 
     def _overlap(self, factors: Sequence[Tensor]) -> Tensor:

@@ -20,7 +20,25 @@ from ._read import read
 
 NEAR_BEST = 1e-3  # starts whose error is within this share of the best are counted
 MOST_WEIGHTS = 10
-PASSED_ON = ("method", "max_iter", "tol", "seed", "device", "memory_limit", "checkpoint", "holdout")
+EXPLAINED = {
+    "squared": "the sum of squares",
+    "poisson": "the deviance",
+    "bernoulli": "the deviance",
+    "huber": "Huber's loss",
+}
+PASSED_ON = (
+    "method",
+    "max_iter",
+    "tol",
+    "seed",
+    "device",
+    "memory_limit",
+    "checkpoint",
+    "holdout",
+    "loss",
+    "huber_delta",
+    "absent",
+)
 # What the command passed as `tol`, to a fit and to a scan, when it had defaults of its own.
 FORMER_TOL = (1e-4, 1e-6)
 
@@ -62,6 +80,7 @@ def _fit(x: Any, mask: Any, options: Namespace) -> Fit | Scan:
         "n_starts": options.starts,
         "keep": options.keep,
         "mask": mask,
+        "entry_weights": options.entry_weights and read(options.entry_weights, None),
         "constraints": prox.NonNegative() if options.non_negative else None,
         "progress": False if options.quiet else None,
     }
@@ -100,10 +119,13 @@ def _summary(fit: Fit, tol: float | None) -> str:
         endings["converged"] = f"converged to --tol {tol:g}"
     lines = {
         "rank": str(len(weights)),
-        "error": f"{error:.6g} (explains {1 - error**2:.2%} of the sum of squares)",
+        "error": f"{error:.6g} (explains {1 - error**2:.2%} of {EXPLAINED[fit.loss]})",
         "steps": f"{int(fit.n_iter)}, {endings.get(fit.status, fit.status)}",
         "weights": " ".join(weights[:MOST_WEIGHTS]) + " ..." * (len(weights) > MOST_WEIGHTS),
     }
+    if fit.loss != "squared":
+        delta = "" if fit.huber_delta is None else f" with delta {fit.huber_delta:.4g}"
+        lines["loss"] = f"{fit.loss}{delta}, objective {fit.objective:.8g}"
     if len(errors) > 1:
         alike = int((errors <= error * (1 + NEAR_BEST)).sum())
         dropped = int((fit.starts.status == "dropped").sum())

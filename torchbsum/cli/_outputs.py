@@ -22,7 +22,11 @@ def check(options: Namespace) -> dict[str, Path]:
     """The path of each output that was asked for, once it is known that they can be written."""
     taken = {
         os.path.realpath(os.path.expanduser(path)): role
-        for role, path in (("the input", options.file), ("the checkpoint", options.checkpoint))
+        for role, path in (
+            ("the input", options.file),
+            ("the weights' file", options.entry_weights),
+            ("the checkpoint", options.checkpoint),
+        )
         if path is not None
     }
     paths = {}
@@ -79,8 +83,11 @@ def _fit_arrays(fit: Fit) -> dict[str, Any]:
         "error": fit.error,
         "history": fit.history,
         "start_errors": fit.starts.error,
+        "objective": fit.objective,
+        "huber_delta": fit.huber_delta,
     }
-    return {key: t.numpy(force=True) for key, t in tensors.items()} | {"status": fit.status}
+    arrays = {key: t.numpy(force=True) for key, t in tensors.items() if t is not None}
+    return arrays | {"status": fit.status, "loss": fit.loss}
 
 
 def _draw(result: Fit | Scan, names: Sequence[str] | None, file: BinaryIO, form: str) -> None:

@@ -48,11 +48,18 @@ def _add_cp_arguments(parser: argparse.ArgumentParser) -> None:
     add("file", metavar="FILE", nargs="?", help="a .npy, .npz, .pt, .mat, .tns or .tns.gz file")
     add("--key", metavar="NAME", help="the array to take from a file that holds several")
     add("--example", metavar="NAME", choices=EXAMPLES, help=f"one of {', '.join(EXAMPLES)}")
+    add(
+        "--absent",
+        help="what a sparse file holds where it lists nothing: zero (default) or missing",
+    )
+    add("--entry-weights", metavar="FILE", help="an array that multiplies each entry's loss")
 
     add = parser.add_argument_group("model").add_argument
     add("--rank", type=_ranks, required=True, help="10, or ranks to scan: 1:10, 5:30:5 or 2,4,8")
     add("--starts", type=_count, metavar="N", help="starts per rank (default 1, or 10 in a scan)")
     add("--keep", type=_count, metavar="N", help="drop the starts that cannot catch the best N")
+    add("--loss", help="squared (default), poisson, bernoulli or huber")
+    add("--huber-delta", type=float, metavar="SIZE", help="by default, from the residuals")
     add("--non-negative", action="store_true", help="keep every factor non-negative")
     add("--holdout", type=float, metavar="SHARE", help="score a scan on this share of the entries")
 

@@ -78,6 +78,8 @@ class Bound(ABC):
     """False if it runs users' code, whose proposals are checked for NaN."""
     may_constrain = True
     """Whether it may keep the block in a smaller set than the block's `prox` does."""
+    multiplicative = False
+    """Whether it cannot move an entry away from 0, so that extrapolation must not put one there."""
     penalties: Penalties | None = None
     """Those of the latest proposal that are known already, so that no SVD is taken twice."""
     # For `check_surrogate`:
@@ -132,6 +134,10 @@ class Block(NamedTuple):
     def of(cls, slot: int, bound: Callable[["Update"], Bound], prox: Any = None) -> "Block":
         """One slot, which takes the full step."""
         return cls(f"block {slot}", (slot,), bound, (prox,), (1.0,))
+
+
+def is_multiplicative(bound: Callable[..., Bound]) -> bool:
+    return isinstance(bound, type) and issubclass(bound, Bound) and bound.multiplicative
 
 
 class Sweep:

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from .._boundary._stored import each_tensor
+
 # Stored files hold a status as its position here.
 STATUS = (
     "running",
@@ -97,10 +99,10 @@ class Result(Outcome):
 
 
 def mapped(outcome: Outcome, change: Callable[[Tensor], Tensor]) -> dict[str, Any]:
-    """The fields of a result that are tensors or lists of them, each tensor changed."""
+    """The fields of a result that are text, tensors or lists of them, each tensor changed."""
     items = ((field.name, getattr(outcome, field.name)) for field in fields(outcome))
     return {
-        name: change(item) if isinstance(item, Tensor) else [change(part) for part in item]
+        name: each_tensor(change, item)
         for name, item in items
-        if isinstance(item, Tensor | list)
+        if isinstance(item, Tensor | list | str)
     }

@@ -11,8 +11,9 @@ from torch.distributed.tensor import DTensor, Replicate, Shard
 
 from .._boundary._files import as_path
 from .._boundary._labels import label
+from .._tensor._companions import open_mask
 from .._tensor._dense import Dense
-from .._tensor._open import check_shape, open_data, open_mask
+from .._tensor._open import check_shape, open_data
 from .._tensor._sharded import Sharded
 from ..core._result import mapped
 from ..core._run._lockstep import SameSteps, SharedStarts, SharedStop

@@ -145,7 +145,7 @@ class FactorBound(Bound):
 
     def _afresh(self) -> Tensor:
         """A factor that owes nothing to y. The last of the sweep restores the fit."""
-        gram, rhs, constant = self.equations
+        gram, rhs, constant, _ = self.equations
         if self.mode != self.problem.modes.free[-1]:
             return orthogonalized(rhs.mT.reshape(self.y.shape), self.y)
         offset, _ = self.problem.damping.least
@@ -168,7 +168,7 @@ class FactorBound(Bound):
 
     def _system(self, ridge: float = 0.0) -> Equations:
         """The normal equations of u(·, y)."""
-        gram, rhs, constant = self.equations
+        gram, rhs, constant, _ = self.equations
         diagonal = self.diagonal + ridge if ridge else self.diagonal
         gram = gram.addcmul(diagonal, self.problem.damping.identity)
         return Equations(gram, rhs.addcmul(self.weights, self.old), constant)

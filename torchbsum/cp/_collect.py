@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._tensor._factors import with_tensor_axis
 from .._tensor._interface import Data
 from .._tensor._range import double
 from ..core._result import DROPPED
@@ -12,7 +13,7 @@ from ..core._run._best import fields_of_best
 from ..core._run._loop import Finished
 from ._fit import Fit
 from ._normal_form import normal_form
-from ._problem import LeastSquares, with_tensor_axis
+from ._problem import LeastSquares
 from ._ridge import at_work
 from ._run import by_waves
 
@@ -33,9 +34,11 @@ def collect(problem: LeastSquares, end: Finished, raced: bool = False) -> tuple[
     # In double precision, from the numbers that are returned: so it is true under TF32 as well.
     wide = [factor.to(double(dtype)) for factor in factors]
     wide[0] = wide[0] * weights.unsqueeze(-2)
-    residual = _residual_of_kept(data, wide, end) if raced else data.residual(wide)
-    error = (residual / torch.where(data.squared_norm > 0, data.squared_norm, 1)).sqrt()
-    objective = residual + sum(p.value(raw[k], 2) for k, p in problem.modes.proxes.items())
+    residual = _loss_of_kept(problem, wide, end) if raced else problem.total(wide).relu()
+    error = (residual / torch.where(problem.null > 0, problem.null, 1)).sqrt()
+    objective = problem.objective(residual) + sum(
+        p.value(raw[k], 2) for k, p in problem.modes.proxes.items()
+    )
 
     loss = residual.to(problem.real).view(end.status.shape)
     (bounded,) = by_waves(
@@ -46,12 +49,16 @@ def collect(problem: LeastSquares, end: Finished, raced: bool = False) -> tuple[
         return x.reshape(len(x), *data.batch, *x.shape[axes:])
 
     end = end._replace(history=end.history.to(weights.dtype))
+    delta = data.notes.get("delta")
     starts = Fit(
         **end.outcome(lambda x: unflatten(x, problem.batch_dims)),
         weights=unflatten(weights),
         factors=[unflatten(factor) for factor in factors],
         error=unflatten(error.to(weights.dtype)),
         bounded=unflatten(bounded, problem.batch_dims),
+        objective=unflatten(objective),
+        loss=problem.name,
+        huber_delta=None if delta is None else unflatten(delta.expand_as(objective).clone()),
     )
     return starts, unflatten(objective)
 
@@ -63,13 +70,15 @@ def best_of(starts: Fit, objective: Tensor) -> Fit:
     return Fit(**best, starts=starts)
 
 
-def _residual_of_kept(data: Data, factors: Sequence[Tensor], end: Finished) -> Tensor:
+def _loss_of_kept(problem: LeastSquares, factors: Sequence[Tensor], end: Finished) -> Tensor:
     """(S, B). Starts that were dropped are not worth a pass, so they keep their last figure."""
     dropped = (end.status == DROPPED).view(len(end.status), -1).all(1)
     if not dropped.any():  # there may be no history either
-        return data.residual(factors)
-    residual = end.history[..., -1].view(len(dropped), -1).double().square() * data.squared_norm
-    residual[~dropped] = data.residual([factor[~dropped] for factor in factors])
+        return problem.total(factors).relu()
+    residual = end.history[..., -1].view(len(dropped), -1).double().square() * problem.null.where(
+        problem.null > 0, 1
+    )
+    residual[~dropped] = problem.total([factor[~dropped] for factor in factors]).relu()
     return residual
 
 

@@ -10,10 +10,10 @@ from .._boundary._arguments import flag
 from .._boundary._arrays import is_distributed
 from .._boundary._precision import without_autocast
 from .._tensor._available import explaining_exhaustion
-from .._tensor._open import open_data
 from ._differentiable import check_differentiable, differentiable_fit
 from ._fit import Fit
 from ._job import Job
+from ._losses._choice import Loss
 
 
 @without_autocast
@@ -43,8 +43,12 @@ def decompose(
     ridge: float | None = None,
     keep: int | None = None,
     differentiable: bool = False,
+    loss: str = "squared",
+    huber_delta: float | None = None,
+    entry_weights: Any = None,
+    absent: str = "zero",
 ) -> Fit:
-    """Write `x` as a sum of `rank` outer products, by minimising ‖x − x̂‖² plus any penalties.
+    """Write `x` as a sum of `rank` outer products, by minimising a loss plus any penalties.
 
     Args:
         x: A tensor or array of order 2 or more, real or complex. NaN marks a missing entry.
@@ -77,12 +81,23 @@ def decompose(
         differentiable: Whether the weights, factors and error carry gradients to `x` and `init`.
             With `tol=0` the steps are unrolled. Otherwise the point that they converge to is
             differentiated, in memory that does not grow with the steps.
+        loss: "squared" for ‖x − x̂‖², "poisson" for counts (x̂ holds their rates), "bernoulli" for
+            values from 0 to 1 (x̂ holds their logits), or "huber" for data with outliers.
+        huber_delta: The residual beyond which an entry is an outlier. By default it is estimated.
+        entry_weights: What each entry's loss is multiplied by. They broadcast against `x`, and a
+            weight of 0 is a missing entry.
+        absent: What a sparse `x` holds where nothing is stored: "zero", or "missing".
 
     Returns:
         The best start, with all of them in its `starts`. Ctrl-C returns the best so far.
     """
     options = dict(locals())
     del options["x"]
+    if unusual := Loss.checked(options).unusual:
+        if flag("differentiable", differentiable):
+            raise ValueError(f"differentiable=True does not support {unusual}; leave one out")
+        if is_distributed(x):
+            raise ValueError(f"{unusual} does not support a DTensor x; pass x.full_tensor()")
     if flag("differentiable", differentiable):
         check_differentiable(x, options)
         if torch.is_grad_enabled():
@@ -96,6 +111,6 @@ def _detached_fit(x: Any, options: dict[str, Any]) -> Fit:
         from ._across_ranks import across_ranks  # only now: DTensor is slow to import
 
         return across_ranks(x, options)
-    data = open_data(x, options["mask"], options["batch_dims"], options["device"])
+    data = Loss.checked(options).open(x, options["mask"], options["batch_dims"], options["device"])
     job = Job(data, options, options["seed"])
     return job.fit(job.reporters)

@@ -13,6 +13,7 @@ from .._boundary._warnings import warn
 from .._tensor._attached import Entries, attached, entries
 from .._tensor._dense import Dense
 from .._tensor._entries import is_sparse
+from .._tensor._factors import with_tensor_axis
 from .._tensor._open import open_data
 from ..core._run._loop import Finished
 from ..core._run._stopping import Stopping
@@ -23,7 +24,7 @@ from ._implicit import Stationary
 from ._job import Job
 from ._misfit import RelativeError
 from ._normal_form import normal_form
-from ._problem import LeastSquares, with_tensor_axis
+from ._problem import LeastSquares
 from ._starts import parse_init, unpack_init
 from ._trouble import warn_of_trouble
 

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._boundary._arrays import as_device
+from .._boundary._arrays import as_device, positions
 from .._boundary._files import check_writable
 from .._boundary._stored import Format, moved
-from .._tensor._factors import reconstruct
+from .._tensor._factors import at_positions, reconstruct
 from ..core._result import Outcome
 
 FORMAT = Format("torchbsum CP fit")
@@ -24,10 +24,14 @@ class Fit(Outcome):
     Attributes:
         weights: (rank,).
         factors: One (I, rank) matrix per mode.
-        error: ‖x − x̂‖ / ‖x‖ over the observed entries.
+        error: ‖x − x̂‖ / ‖x‖ over the observed entries. Under another loss, the root of that loss
+            over the null model's.
         history: The error after each step.
         n_iter, converged, status: As for `minimize`.
         bounded: Whether a ridge was holding the fit back at its end. If not, it is least squares.
+        objective: The loss plus the penalties, in float64. None in a file that does not hold it.
+        loss: Its name.
+        huber_delta: The threshold of Huber's loss, if that was used.
         starts: The same fields for every start, along a leading axis. None in `starts` itself.
     """
 
@@ -36,6 +40,9 @@ class Fit(Outcome):
     error: Tensor
     starts: "Fit | None" = None
     bounded: Tensor = field(default=torch.tensor(False, device="cpu"), kw_only=True)
+    objective: Tensor | None = field(default=None, kw_only=True)
+    loss: str = field(default="squared", kw_only=True)
+    huber_delta: Tensor | None = field(default=None, kw_only=True)
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.weights, self.factors))
@@ -47,9 +54,15 @@ class Fit(Outcome):
         return (self.weights, self.factors)[position]
 
     def to_tensor(self) -> Tensor:
-        """The dense tensor that the model stands for."""
+        """The dense tensor that the model stands for: under Bernoulli's loss, of logits."""
         first, *rest = self.factors
         return reconstruct([first * self.weights.unsqueeze(-2), *rest])
+
+    def predict(self, indices: Any) -> Tensor:
+        """`to_tensor()` at n positions, given as (order, n) integers, without forming it."""
+        index = positions(indices, self._shape).to(self.weights.device)
+        first, *rest = self.factors
+        return at_positions([first * self.weights.unsqueeze(-2), *rest], index)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole fit to a file for `cp.load`. It replaces any file there, atomically."""
@@ -58,6 +71,7 @@ class Fit(Outcome):
     def __repr__(self) -> str:
         starts = "" if self.starts is None else f", n_starts={len(self.starts.error)}"
         model = f"shape={self._shape}, rank={self.weights.shape[-1]}{starts}"
+        model += "" if self.loss == "squared" else f", loss={self.loss!r}"
         summary = self._summary("error", self.error)
         if count := int(self.bounded.sum()):
             summary += f", {count} bounded" if self.bounded.ndim else ", bounded"
@@ -72,6 +86,9 @@ class Fit(Outcome):
             "n_iter": self.n_iter,
             "status": self._codes,
             "bounded": self.bounded,
+            "objective": self.objective,
+            "loss": self.loss,
+            "huber_delta": self.huber_delta,
             "starts": None if self.starts is None else Fit._record(self.starts),
         }
 
@@ -92,5 +109,8 @@ def _from_record(record: dict[str, Any]) -> Fit:
         **{name: record[name] for name in ("weights", "factors", "error", "history", "n_iter")},
         _codes=record["status"],
         bounded=record.get("bounded", torch.zeros_like(record["error"], dtype=torch.bool)),
+        objective=record.get("objective"),
+        loss=record.get("loss", "squared"),
+        huber_delta=record.get("huber_delta"),
         starts=None if record["starts"] is None else _from_record(record["starts"]),
     )

@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from torch import Tensor
+
 from .._boundary import _arguments
 from .._boundary._stored import Format
 from .._tensor._interface import Data
@@ -15,6 +17,7 @@ from ..core._run._race import Race
 from ..core._run._stopping import Stopping
 from ._collect import best_of, collect
 from ._fit import Fit
+from ._losses._choice import Loss, movable
 from ._problem import LeastSquares
 from ._run import by_waves
 from ._scaling import scaled_to_data
@@ -36,6 +39,9 @@ RECORDED: dict[str, Any] = {
     "lambda1": None,
     "ridge": None,
     "keep": None,
+    "loss": "squared",
+    "huber_delta": None,
+    "absent": "zero",
 }
 DEFAULTS = RECORDED | {"n_starts": 1, "batch_dims": 0, "constraints": None, "fixed_modes": ()}
 
@@ -58,13 +64,14 @@ class Job:
         self.checkpoint = None
         init = options["init"]
         self.random = isinstance(init, str) and init == "random"
+        loss = Loss.checked(options)
         keep = None if options["keep"] is None else _arguments.integer("keep", options["keep"], 1)
         if options["checkpoint"] is not None:
             self.checkpoint = Checkpoint(options["checkpoint"], CHECKPOINT)
             if self.checkpoint.saved and isinstance(init, str) and init == "svd":
                 init = "random"  # the file's factors replace the start, so spare a costly one
 
-        self.problem, factors, chosen = set_up(
+        problem, factors, chosen = set_up(
             unrounded(data, self.checkpoint is not None and is_double(self.checkpoint)),
             options["rank"],
             n_starts=options["n_starts"],
@@ -77,20 +84,23 @@ class Job:
             lambda0=options["lambda0"],
             lambda1=options["lambda1"],
             ridge=options["ridge"],
+            loss=loss,
         )
-        problem = self.problem
         if not options["differentiable"]:  # an implicit gradient needs a stationary point
-            stopping = without_crawl(stopping, options["tol"], problem.preset, problem.modes)
+            stopping = without_crawl(stopping, options["tol"], problem.preset, problem.modes, loss)
         self.stopping = stopping
         self.unrolled = options["differentiable"] and stopping.tol == 0
         self.race = [Race(keep)] if keep and keep < problem.starts else []
-        if self.problem.preset.relative and chosen and stopping.max_iter:
-            factors = by_waves(scaled_to_data, self.problem, factors, factors, range(chosen))
-        self.factors = factors
-        resumed = self.checkpoint is not None and self.checkpoint.saved is not None
-        self.drawn = range(0) if resumed else range(chosen, self.problem.starts)
+        if chosen and stopping.max_iter and loss.kind is not LeastSquares:
+            factors = by_waves(movable, problem, factors, factors, range(chosen))
+        elif chosen and stopping.max_iter and problem.preset.relative:
+            factors = by_waves(scaled_to_data, problem, factors, factors, range(chosen))
         if self.checkpoint is not None:
-            describe_call(self.checkpoint, self.problem, {name: options[name] for name in RECORDED})
+            describe_call(self.checkpoint, problem, {name: options[name] for name in RECORDED})
+        drawn = range(chosen, problem.starts) if stopping.max_iter else range(0)
+        self.problem, self.factors, self.drawn = begun(
+            loss, problem, factors, drawn, self.checkpoint
+        )
 
     def fit(self, reporters: Sequence[Observer], lockstep: Sequence[Observer] = ()) -> Fit:
         end = self.run(reporters, lockstep)
@@ -114,6 +124,24 @@ class Job:
             random=self.random,
             unrolled=self.unrolled,
         )
+
+
+def begun(
+    loss: Loss,
+    problem: LeastSquares,
+    factors: list[Tensor],
+    drawn: range,
+    checkpoint: Checkpoint | None,
+    delta: Tensor | None = None,
+) -> tuple[LeastSquares, list[Tensor], range]:
+    """`Loss.begun`. A checkpoint has its own starts, and keeps the threshold that they gave."""
+    if checkpoint is not None and checkpoint.saved is not None:
+        drawn = range(0)
+        delta = checkpoint.notes.get("huber_delta", delta)
+    problem, factors, drawn = loss.begun(problem, factors, drawn, delta)
+    if checkpoint is not None and "delta" in problem.data.notes:
+        checkpoint.notes = {"huber_delta": problem.data.notes["delta"]}
+    return problem, factors, drawn
 
 
 def describe_call(checkpoint: Checkpoint, problem: LeastSquares, given: Mapping[str, Any]) -> None:

@@ -10,12 +10,11 @@ from .._boundary._arrays import computing_device
 from .._boundary._precision import without_autocast
 from .._tensor._available import explaining_exhaustion
 from .._tensor._memory import budget
-from .._tensor._open import open_data
 from .._tensor._range import check_cast
 from ..core._model import Module
-from ._bound import FactorBound
+from ._losses._choice import Loss, movable
 from ._problem import LeastSquares
-from ._run import blocks_of
+from ._run import blocks_of, bounds_of, by_waves
 from ._setup import set_up
 
 
@@ -25,7 +24,7 @@ class Model(Module):
     The arguments are those of `decompose`. Of `method`, the model takes the proximal weight; the
     rule and the extrapolation are the optimizer's. The model refers to `x` without copying it,
     until `to` takes both to another device or precision. `loss()` is ‖x − x̂‖² over the observed
-    entries, one value per start.
+    entries, one value per start. Under another `loss` it is that one, less the least it can be.
 
     Attributes:
         factors: One parameter (n_starts, I, rank) per mode. With `batch_dims`, one axis of all
@@ -53,9 +52,14 @@ class Model(Module):
         memory_limit: int | str | None = None,
         lambda0: float | None = None,
         lambda1: float | None = None,
+        loss: str = "squared",
+        huber_delta: float | None = None,
+        entry_weights: Any = None,
+        absent: str = "zero",
     ) -> None:
-        problem, factors, _ = set_up(
-            open_data(x, mask, batch_dims, device),
+        chosen = Loss.checked(locals())
+        problem, factors, given = set_up(
+            chosen.open(x, mask, batch_dims, device),
             rank,
             n_starts=n_starts,
             method=method,
@@ -66,7 +70,10 @@ class Model(Module):
             memory_limit=memory_limit,
             lambda0=lambda0,
             lambda1=lambda1,
+            loss=chosen,
         )
+        factors = by_waves(movable, problem, factors, factors, range(given))
+        problem, *_ = chosen.begun(problem, factors, range(0))
         super().__init__(problem)
         self._has_limit = memory_limit is not None
         self.factors = torch.nn.ParameterList(
@@ -76,7 +83,7 @@ class Model(Module):
 
     def blocks(self) -> list[dict[str, Any]]:
         """One parameter group per mode that is not fixed."""
-        return self._groups(blocks_of(self._holder.whole, FactorBound))
+        return self._groups(blocks_of(self._holder.whole, bounds_of(self._holder.whole)[0]))
 
     def extra_repr(self) -> str:
         return f"shape={self._holder.whole.data.shape}, rank={self.factors[0].shape[-1]}"
@@ -97,5 +104,5 @@ class Model(Module):
             if not self._has_limit:  # the default depends on the device
                 work = allowed.wave._replace(starts=old.starts, tensors=data.tensors)
                 allowed = budget(data, work, None)
-            self._holder.hold(LeastSquares(data, old.modes, old.preset, allowed, old.starts))
+            self._holder.hold(old.remade(data, old.preset, allowed, old.starts))
         return super()._apply(fn, recurse)

@@ -43,7 +43,7 @@ class WithOutliers(LeastSquares):
 
     def equations(self, at: Iterate, mode: int) -> Equations:
         """Those of X − E, but for their constant, which the loss below does not need."""
-        gram, rhs, constant = equations = super().equations(at, mode)
+        gram, rhs, constant, _ = equations = super().equations(at, mode)
         *factors, outliers = at.values
         others = khatri_rao([factor.mH for k, factor in enumerate(factors) if k != mode])
         part = outliers.movedim(mode + 1, 1).flatten(2) @ others.mT

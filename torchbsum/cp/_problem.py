@@ -3,19 +3,19 @@
 import copy
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensor._factors import Factors
+from .._tensor._factors import Factors, with_tensor_axis
 from .._tensor._interface import Data, Equations
 from .._tensor._memory import Budget
 from ..core._batch import Index, real_product
 from ..core._iterate import Evaluation, Iterate
-from ..core._protocol import Problem
+from ..core._protocol import Bound, Problem
 from ._methods import Damping, Preset
 from ._modes import Modes
 from ._solvers import curvature
@@ -35,7 +35,18 @@ class LeastSquares(Problem):
 
     In a step the loss comes from the normal equations at no cost, accurate to about eps · ‖x‖².
     The figure that users follow is the relative error; for a tensor of zeros, the absolute one.
+    The other losses are subclasses.
+
+    Attributes:
+        null: (B,) in float64: the loss that the error is relative to.
     """
+
+    name = "squared"
+    bounds: tuple[Callable[..., Bound], Callable[..., Bound]] | None = None
+    """That of the paper's methods and that of the default, if they are not the usual ones."""
+    is_quadratic = True
+    """Whether its bound is, so that it has `equations`."""
+    is_likelihood = False
 
     def __init__(
         self, data: Data, modes: Modes, preset: Preset, budget: Budget, starts: int
@@ -49,8 +60,7 @@ class LeastSquares(Problem):
         self.real = data.dtype.to_real()
         self.damping = Damping(preset, budget.wave.rank, self.real, data.device)
         self.exact: Exact | None = None
-        squared_norm = data.squared_norm.to(self.real)
-        self._unit = torch.where(squared_norm > 0, squared_norm, 1)
+        self.measure_against(data.squared_norm)
         self._half_eps = torch.finfo(self.real).eps / 2
         self._least_rounding = self._unit * self._half_eps
         every = range(len(data.shape))
@@ -63,6 +73,15 @@ class LeastSquares(Problem):
         self._keys = [f"equations {mode}" for mode in every]
         self._inputs = [tuple(k for k in every if own or k != mode) for mode in every]
         """The factors that each mode's equations depend on."""
+
+    @property
+    def is_guarded(self) -> bool:
+        """Whether a ridge may act."""
+        return self.ridge > 0
+
+    def measure_against(self, null: Tensor) -> None:
+        self.null = null
+        self._unit = torch.where(null > 0, null, 1).to(self.real)
 
     def equations(self, at: Iterate, mode: int) -> Equations:
         """The normal equations of one factor."""
@@ -81,18 +100,26 @@ class LeastSquares(Problem):
         share = self.data.observed_share.to(self.real)
         return gram * share.repeat(len(gram) // len(share)).view(-1, 1, 1)
 
+    def start_norm(self) -> Tensor:
+        """(B,): the squared norm to give a drawn start."""
+        return self.data.unweighted_norm
+
+    def largest_model(self) -> Tensor:
+        """(B,): a good model's squared norm on the observed entries is at most this."""
+        return self.data.unweighted_norm
+
     def sampling(self, members: int) -> list[Tensor]:
-        """(M, 1, 1) each: ‖x‖², a component's scarcity, and the data's `clumping`.
+        """(M, 1, 1) each: `null`, `largest_model`, a component's scarcity, and `clumping`.
 
         The scarcity is its parameters per observed entry, times the share that is missing.
         """
         share = self.data.observed_share
-        assert share is not None
+        assert share is not None and self.data.clumping is not None
         shape = self.data.shape
         per_component = sum(shape) / math.prod(shape) * (1 - share) / share
         return [
             x.to(self.real).repeat(members // len(x)).view(-1, 1, 1)
-            for x in (self._unit, per_component, self.data.clumping)
+            for x in (self._unit, self.largest_model(), per_component, self.data.clumping)
         ]
 
     def evaluate(self, at: Iterate) -> Evaluation:
@@ -126,6 +153,14 @@ class LeastSquares(Problem):
             loss = loss + (expanded - expanded.detach())
         return loss
 
+    def total(self, factors: Sequence[Tensor]) -> Tensor:
+        """(S, B): the loss as users are told it, of factors (S, B, I, R) in double precision."""
+        return self.data.residual(factors)
+
+    def objective(self, loss: Tensor) -> Tensor:
+        """(S, B): the loss in its usual form, which may differ by a constant."""
+        return loss
+
     def error(self, loss: Tensor) -> Tensor:
         return (loss / self._unit).sqrt()
 
@@ -133,12 +168,15 @@ class LeastSquares(Problem):
         data = self.data
         if data.batch and len(members[1]) < data.tensors:
             data = data.select(torch.from_numpy(members[1]))
-        return LeastSquares(data, self.modes, self.preset, self.budget, len(members[0]))
+        return self.remade(data, self.preset, self.budget, len(members[0]))
 
     def changed(self, data: Data | None = None, preset: Preset | None = None) -> "LeastSquares":
         """The same starts on the data in another precision or place, or by another method."""
-        data = data or self.data
-        return LeastSquares(data, self.modes, preset or self.preset, self.budget, self.starts)
+        return self.remade(data or self.data, preset or self.preset, self.budget, self.starts)
+
+    def remade(self, data: Data, preset: Preset, budget: Budget, starts: int) -> "LeastSquares":
+        """The same loss and modes."""
+        return LeastSquares(data, self.modes, preset, budget, starts)
 
     def with_exact_loss(self, members: np.ndarray) -> Self:
         starts = np.flatnonzero(members.reshape(len(members), -1).any(1) | self.data.by_start)
@@ -156,7 +194,7 @@ class LeastSquares(Problem):
 
     def _expansion(self, equations: Equations, factor: Tensor) -> tuple[Tensor, Tensor]:
         """‖x‖² − 2 Re⟨x, x̂⟩ + ‖x̂‖², and the sum of the components' squared norms."""
-        gram, rhs, constant = equations
+        gram, rhs, constant, _ = equations
         x = equations.lay_out(factor)
         members = factor.shape[:-2]
         terms = real_product(x, torch.baddbmm(rhs, gram, x, beta=-2))
@@ -177,8 +215,3 @@ class LeastSquares(Problem):
     def _residual(self, values: Sequence[Tensor]) -> Tensor:
         residual = self.data.exact_residual(with_tensor_axis(values))
         return residual.to(self.real).view(values[0].shape[:-2])
-
-
-def with_tensor_axis(factors: Sequence[Tensor]) -> list[Tensor]:
-    """As (S, B, I, R), also where there is one tensor."""
-    return [factor if factor.ndim == 4 else factor[:, None] for factor in factors]

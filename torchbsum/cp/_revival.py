@@ -78,7 +78,7 @@ class Revival(Observer):
         values = list(state.at.values)
         column = chosen.unsqueeze(-2)
         rng = np.random.default_rng(state.step)
-        size = (SEED_SIZE**2 * problem.data.squared_norm) ** (0.5 / len(modes.free))
+        size = (SEED_SIZE**2 * problem.data.unweighted_norm) ** (0.5 / len(modes.free))
         for mode in modes.free:
             drawn = torch.from_numpy(rng.random((problem.data.shape[mode], 1))).to(size.device)
             seed = (drawn / drawn.norm() * size.view(-1, 1, 1)).to(values[mode].dtype)
@@ -111,7 +111,7 @@ class ColumnBound(FactorBound):
         self.column = column
 
     def propose(self) -> Values:
-        gram, rhs, _ = self.equations
+        gram, rhs, *_ = self.equations
         members = self.y.shape[:-2]
         downhill = shaped(torch.baddbmm(rhs, gram, self.old, alpha=-1).mT, *self.y.shape)
         curvature = self.curvature.reshape(*members, -1, self.y.shape[-1]).amax(-2, keepdim=True)

@@ -68,15 +68,17 @@ class RidgedBound(FactorBound):
         typical = self.problem.typical_gram(self.update.at, self.mode)
         levels = self.update.sweep.once("ridge", self._levels, typical)
         least = torch.finfo(self.problem.real).eps ** 0.5
-        ill = _ill_determined(gram, typical, least)
+        weight = self.equations.row_weight
+        ill = _ill_determined(gram if weight is None else gram / weight, typical, least)
         everywhere, for_ill, scale = (
             for_each_system(x, len(gram))
-            for x in (levels.everywhere, levels.ill_determined + least, curvature(typical))
+            for x in (levels.everywhere, levels.ill_determined, curvature(typical))
         )
+        for_ill = for_ill + (least if weight is None else least * weight)
         offset, _ = self.problem.damping.least
         self.weights = torch.lerp(self.weights, offset, ill)
         self.diagonal = self.weights + (everywhere + ill * for_ill) * scale
-        self._mark(ill.view(len(typical), -1).any(1) & (levels.ill_determined.flatten() > 0))
+        self.mark(ill.view(len(typical), -1).any(1) & (levels.ill_determined.flatten() > 0))
 
     def _levels(self, gram: Tensor) -> Levels:
         """From a Gram matrix (M, R, R) of the other factors that is on the scale of the loss."""
@@ -86,26 +88,26 @@ class RidgedBound(FactorBound):
         loss = problem.evaluation(self.update.sweep.start).loss.view(-1, 1, 1)
         if not problem.by_row:
             everywhere = (problem.ridge * _slope(model, sizes) * loss / sizes).nan_to_num(0, 0, 0)
-            self._mark(everywhere)
+            self.mark(everywhere)
             return Levels(everywhere, everywhere)
 
         # A scan pads its lower ranks with zero columns, which are no parameters.
         rank = (curvature(overlaps) > 0).sum(1, keepdim=True)
-        unit, per_component, clumping = problem.sampling(len(gram))
+        unit, largest, per_component, clumping = problem.sampling(len(gram))
         prior = rank * per_component * (problem.ridge > 0)
         noise = torch.minimum(loss, unit)
         overfit = (prior * noise / (FREE_OVERFIT * unit) - 1).clamp(0, 1)
         # The errors along a fibre are alike, so its entries count for less than independent ones.
         cautious = prior * clumping
-        growth = (problem.ridge + cautious) * _slope(torch.minimum(model, unit), sizes)
+        growth = (problem.ridge + cautious) * _slope(torch.minimum(model, largest), sizes)
         everywhere, ill_determined = (
             (level * noise / sizes).nan_to_num(0, 0, 0)
             for level in (growth + prior * overfit, cautious - prior * overfit)
         )
-        self._mark(everywhere)
+        self.mark(everywhere)
         return Levels(everywhere, ill_determined)
 
-    def _mark(self, at_work: Tensor) -> None:
+    def mark(self, at_work: Tensor) -> None:
         self.update.sweep.try_only(at_work.bool().view(self.y.shape[:-2]))
 
 
@@ -140,7 +142,7 @@ def _ill_determined(gram: Tensor, typical: Tensor, least: float) -> Tensor:
 def at_work(problem: LeastSquares, values: Sequence[Tensor], loss: Tensor) -> Tensor:
     """Which members a ridge acts on, at these values of this loss."""
     idle = torch.zeros_like(loss, dtype=torch.bool)
-    if not problem.ridge:
+    if not problem.is_guarded:
         return idle
     at = Iterate(values, 1, Evaluation(loss, problem.error(loss)))
     sweep = Sweep(problem, at, {})
@@ -148,6 +150,7 @@ def at_work(problem: LeastSquares, values: Sequence[Tensor], loss: Tensor) -> Te
         first, *_ = problem.modes.free  # whole Gram matrices tell, without a pass over the tensor
         overlaps = problem.whole_gram(at, first) * _gram(values[first])
         return _slope(*_model_and_sizes(overlaps)).view_as(loss) > 0
+    bound = RidgedBound if problem.bounds is None else problem.bounds[1]
     for mode in problem.modes.free:
-        RidgedBound(Update(sweep, Block.of(mode, RidgedBound), at))
+        bound(Update(sweep, Block.of(mode, bound), at))
     return idle if sweep.tentative is None else sweep.tentative

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..core._batch import put, take
-from ..core._protocol import Block, Bound
+from ..core._protocol import Block, Bound, is_multiplicative
 from ..core._run._loop import Finished, Observer, run
 from ..core._run._members import Wave
 from ..core._run._stopping import Stopping
@@ -21,12 +21,17 @@ from ._problem import LeastSquares
 from ._ridge import RidgedBound
 
 
+def bounds_of(problem: LeastSquares) -> tuple[Callable[..., Bound], Callable[..., Bound]]:
+    """Without the default method's guards, and with them."""
+    return problem.bounds or (FactorBound, RidgedBound)
+
+
 def blocks_of(
     problem: LeastSquares, bound: Callable[..., Bound] | None = None, effort: Effort | None = None
 ) -> list[Block]:
     """One for each mode that is not fixed, by default with the bound of the problem's method."""
     if bound is None:
-        bound = RidgedBound if problem.preset.relative else FactorBound
+        bound = bounds_of(problem)[problem.preset.relative]
     if effort is not None:
         bound = partial(bound, effort=effort)
     return [Block.of(mode, bound, problem.modes.proxes.get(mode)) for mode in problem.modes.free]
@@ -40,7 +45,8 @@ def run_blocks(
     observers: Sequence[Observer],
 ) -> Finished:
     preset = problem.preset
-    method = Method(blocks, preset.rule, extrapolate=preset.extrapolate)
+    interior = [block.slots[0] for block in blocks if is_multiplicative(block.bound)]
+    method = Method(blocks, preset.rule, extrapolate=preset.extrapolate, interior=interior)
     # Without autograd's books a small step is a fifth quicker, but a user's prox may need them.
     ours = all(is_built_in(prox) for prox in problem.modes.proxes.values())
     take_step = _inference_step if ours and not torch.is_grad_enabled() else step

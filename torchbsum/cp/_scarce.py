@@ -58,9 +58,11 @@ def _dominant_component(problem: LeastSquares, lockstep: Sequence[Observer]) -> 
     """The unit columns (1, ..., I, 1) of the best fit of rank one, and whether it is dominant."""
     data = problem.data
     budget = problem.budget._replace(wave=problem.budget.wave._replace(rank=1))
-    single = LeastSquares(data, problem.modes, problem.preset, budget, RANK_ONE_STARTS)
+    single = problem.remade(data, problem.preset, budget, RANK_ONE_STARTS)
     init = Init(RANK_ONE_STARTS, False, [None] * len(data.shape))
-    factors = draw_starts(init, data, 1, problem.modes, np.random.default_rng(0))
+    factors = draw_starts(
+        init, data, 1, problem.modes, np.random.default_rng(0), problem.start_norm()
+    )
     for factor in factors:
         factor[0] = factor[0].clone().abs().mean(-2, keepdim=True)  # autograd keeps the clone
     stopping = Stopping(RANK_ONE_SWEEPS, tol=0)
@@ -81,7 +83,7 @@ def _prepared(
 
     data = problem.data
     assert data.observed_share is not None
-    observed = data.observed_share.view(loss.shape[1:]) * math.prod(data.shape)
+    observed = data.observed_share.view(loss.shape[1:]) * float(math.prod(data.shape))
     parameters = drawn[0].any(-2).sum(-1) * sum(data.shape)
     fewest, most = (ratio * parameters for ratio in SCARCE_RANGE)
     scarce = (fewest < observed) & (observed < most.clamp(max=MOST_ENTRIES))
@@ -148,7 +150,9 @@ class _AnnealedBound(FactorBound):
         typical = curvature(self.problem.typical_gram(update.at, self.mode))
         offset, _ = self.problem.damping.least
         self.weights = offset.expand_as(self.weights)
-        self.diagonal = self.weights + level * for_each_system(typical, len(self.weights))
+        ridge = level * for_each_system(typical, len(self.weights))
+        weight = self.equations.row_weight
+        self.diagonal = self.weights + (ridge if weight is None else ridge * weight)
 
 
 def _unit(factor: Tensor) -> Tensor:

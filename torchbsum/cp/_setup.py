@@ -10,6 +10,7 @@ from .._boundary import _arguments
 from .._tensor._interface import Data
 from .._tensor._memory import budget, check_rank, parse_limit, survey
 from ..core._run._stopping import Stopping
+from ._losses._choice import SQUARED, Loss
 from ._methods import Preset, preset_named
 from ._modes import Modes, parse_modes
 from ._problem import LeastSquares
@@ -17,6 +18,7 @@ from ._starts import draw_starts, parse_init
 
 SINGLE_TOL = 1e-6  # about ten times what float32 can resolve
 NEGLIGIBLE_GAIN = 1e-4  # a share of the error, for which the default method does not crawl on
+NEGLIGIBLE_LIKELIHOOD = 1e-6  # most of such an error is noise that no model explains
 
 
 class Setup(NamedTuple):
@@ -40,22 +42,27 @@ def set_up(
     lambda0: Any = None,
     lambda1: Any = None,
     ridge: Any = None,
+    loss: Loss = SQUARED,
 ) -> Setup:
     """Check the arguments of `decompose` that describe the model, and only then read the data."""
     rank = _arguments.integer("rank", rank, 1)
     preset = preset_named(method, lambda0, lambda1, ridge)
+    loss.check_method({"method": method, "lambda0": lambda0, "lambda1": lambda1, "ridge": ridge})
     rng = _arguments.generator(seed)
     limit = parse_limit(memory_limit)
     check_rank(data, rank)
-    modes = parse_modes(constraints, fixed_modes, data, rank)
+    modes = loss.constrained(parse_modes(constraints, fixed_modes, data, rank))
     starts = parse_init(init, n_starts, data, rank, modes)
 
     work = preset.workload(rank, starts.starts, data, modes)
     data = survey(data, work, limit, starts.scratch_bytes(data, rank))
     allowed = budget(data, work, limit, starts.scratch_bytes(data, rank))
     allowed = allowed._replace(wave=data.agreed(allowed.wave))
-    factors = draw_starts(starts, data, rank, modes, rng)
-    return Setup(LeastSquares(data, modes, preset, allowed, starts.starts), factors, starts.chosen)
+    problem = loss.kind(data, modes, preset, allowed, starts.starts)
+    factors = loss.feasible(
+        draw_starts(starts, data, rank, modes, rng, problem.start_norm()), starts.given
+    )
+    return Setup(problem, factors, starts.chosen)
 
 
 def for_precision(stopping: Stopping, tol: Any, data: Data) -> Stopping:
@@ -64,8 +71,11 @@ def for_precision(stopping: Stopping, tol: Any, data: Data) -> Stopping:
     return replace(stopping, tol=SINGLE_TOL) if tol is None and single else stopping
 
 
-def without_crawl(stopping: Stopping, tol: Any, preset: Preset, modes: Modes) -> Stopping:
+def without_crawl(
+    stopping: Stopping, tol: Any, preset: Preset, modes: Modes, loss: Loss
+) -> Stopping:
     """By default, if the error is all that is minimised and no target is set for it."""
     if tol is None and preset.relative and not modes.penalised and stopping.target is None:
-        return replace(stopping, negligible=NEGLIGIBLE_GAIN)
+        share = NEGLIGIBLE_LIKELIHOOD if loss.kind.is_likelihood else NEGLIGIBLE_GAIN
+        return replace(stopping, negligible=share)
     return stopping

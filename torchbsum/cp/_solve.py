@@ -53,7 +53,7 @@ def solve(
             care.append(Interrupted())
         if is_large and not problem.modes.proxes:
             care.append(_subspace.Subspace(sketch if random else None))
-        if len(problem.modes.free) > 1:
+        if len(problem.modes.free) > 1 and problem.is_quadratic:
             care.append(Revival(lockstep, ranks))
     blocks = blocks or blocks_of(problem)
     return run_blocks(problem, values, blocks, stopping, [*lockstep, *care, *observers])

@@ -92,7 +92,7 @@ def splitting(
     _, scale_free, by_column = structure_of(prox)
     if not (scale_free or by_column):
         return _admm(system, old, prox, steps, tol)
-    gram, rhs, constant = system
+    gram, rhs, constant, _ = system
     members = len(old)
     rank = old.shape[-1]
     d = curvature(gram).reshape(members, -1, rank).mean(1, keepdim=True).sqrt()
@@ -123,7 +123,7 @@ def _admm(system: Equations, old: Tensor, prox: Any, steps: int, tol: float) -> 
     ADMM copes with an ill-conditioned Gram matrix, but need not descend. So its result is kept
     only where it is better, and a proximal gradient step follows, which always descends.
     """
-    gram, rhs, _ = system
+    gram, rhs, *_ = system
     members = len(old)
     rank = old.shape[-1]
 

@@ -113,12 +113,19 @@ def _check(name: str, value: Any, shape: tuple[int, ...], data: Data) -> Tensor:
 
 
 def draw_starts(
-    init: Init, data: Data, rank: int, modes: Modes, rng: np.random.Generator
+    init: Init,
+    data: Data,
+    rank: int,
+    modes: Modes,
+    rng: np.random.Generator,
+    norm: Tensor | None = None,
 ) -> list[Tensor]:
     """Factors (S, I, R), or (S, B, I, R) for a batch of tensors.
 
-    An `init` for one start goes first, and the others are random.
+    An `init` for one start goes first, and the others are random. Those get the squared
+    `norm` (B,), which by default is the data's.
     """
+    norm = data.unweighted_norm if norm is None else norm
     sketches, draws = rng.spawn(2)
     factors = list(
         _random(draws, (init.starts, data.tensors, sum(data.shape), rank), data).split(
@@ -135,11 +142,11 @@ def draw_starts(
             factor.mul_(observed.unsqueeze(2))
         if given is not None and mode not in modes.free:
             factor.copy_(given)
-    _match_norm(factors, data, modes.carriers or modes.free)
+    _match_norm(factors, norm, modes.carriers or modes.free)
     for mode in modes.bounded:
         factors[mode] = _sized_to(factors[mode], modes.proxes[mode])
     if modes.bounded and modes.carriers:
-        _match_norm(factors, data, modes.carriers)
+        _match_norm(factors, norm, modes.carriers)
     for factor, given in zip(factors, init.given, strict=True):
         if given is not None:
             factor[: init.chosen] = given
@@ -155,12 +162,12 @@ def _random(rng: np.random.Generator, shape: tuple[int, ...], data: Data) -> Ten
     return drawn.to(data.device, data.dtype)
 
 
-def _match_norm(factors: list[Tensor], data: Data, modes: Sequence[int]) -> None:
-    """Rescale these modes alike, so that the components together are as large as the data."""
+def _match_norm(factors: list[Tensor], norm: Tensor, modes: Sequence[int]) -> None:
+    """Rescale these modes alike, so that the components together have this squared norm."""
     kept = (f.clone() if f.requires_grad else f for f in factors)  # autograd needs them unchanged
     sizes = torch.stack([torch.linalg.vector_norm(f, dim=2) for f in kept]).double().prod(0)
     total = sizes.square().sum(2)
-    ratio = (data.squared_norm / total).nan_to_num(1.0, 1.0) ** (0.5 / len(modes))
+    ratio = (norm / total).nan_to_num(1.0, 1.0) ** (0.5 / len(modes))
     for mode in modes:
         factors[mode].mul_(ratio[..., None, None])
 

@@ -65,18 +65,16 @@ def dead_count(fit: Fit) -> int:
 
 def unobserved_ratio(data: Data, fit: Fit) -> float:
     """The model's root mean square on the missing entries, over the data's on the observed ones."""
-    if data.observed_share is None:
+    if data.observed_share is None or fit.loss == "bernoulli":
         return 0.0
     factors = [
         f.to(double(data.dtype)).reshape(1, data.tensors, *f.shape[-2:]) for f in fit.factors
     ]
     first = factors[0] * fit.weights.view(1, data.tensors, 1, -1)
-    # ‖x − x̂‖² + ‖x + x̂‖² = 2‖x‖² + 2‖x̂‖², over the observed entries.
-    apart = data.residual([first, *factors[1:]]) + data.residual([-first, *factors[1:]])
-    observed = apart[0] / 2 - data.squared_norm
+    observed = data.observed_norm([first, *factors[1:]])[0]
     unobserved = overlaps(fit).sum((-2, -1)).flatten() - observed
     share = data.observed_share
-    squares = unobserved / (1 - share) / (data.squared_norm / share)
+    squares = unobserved / (1 - share) / (data.unweighted_norm / share)
     return float(squares.nan_to_num(0, 0, 0).clamp(min=0).max().sqrt())
 
 
@@ -96,7 +94,7 @@ def stalled_on_a_baseline(data: Data, fit: Fit) -> bool:
     """Whether rounding has kept a weak signal from being fitted beside a dominant component."""
     error = fit.error.cpu()
     suspect = (error < STALLING_ERROR) & fit.converged.cpu()
-    if data.dtype.to_real() != torch.float32 or not suspect.any():
+    if data.dtype.to_real() != torch.float32 or fit.loss != "squared" or not suspect.any():
         return False
     signal = signal_share(fit)
     return bool((suspect & (error > TOLERABLE_SHARE * signal) & (signal > FAINTEST_SIGNAL)).any())

@@ -10,8 +10,8 @@ from tensorly.cp_tensor import CPTensor
 from torch import Tensor
 
 from .._boundary._arrays import as_tensor, computing_device, placed
+from .._tensor._companions import open_mask
 from .._tensor._entries import is_sparse
-from .._tensor._open import open_mask
 from .._tensor._range import dtype_for, squares, working_dtype
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._iterate import Iterate
 from .._model import ModelSurrogate
-from .._protocol import Block, Bound, Memory, Update
+from .._protocol import Block, Bound, Memory, Update, is_multiplicative
 from .._step._method import Method
 from .._step._step import Step, step
 from .._surrogate import Surrogate
@@ -150,8 +150,8 @@ class Stepper:
                 lrs = tuple([owners[slot]["lr"] for slot in slots])
                 bound = _bound_of(surrogate, entry.name, listed, problem.models)
                 blocks.append(Block(entry.name, slots, bound, proxes, lrs))
-                if not isinstance(surrogate, ForwardBackward | ModelSurrogate):
-                    interior += slots  # its updates may be multiplicative
+                if _may_be_multiplicative(surrogate):
+                    interior += slots
         return Method(blocks, self.rule, self.line_search, self.extrapolate, self.seed, interior)
 
     def surrogates(self, groups: Groups) -> list[Surrogate]:
@@ -199,3 +199,9 @@ def _slot_of(variable: Tensor, params: list[Tensor]) -> int:
             return slot
     params.append(variable)
     return len(params) - 1
+
+
+def _may_be_multiplicative(surrogate: Surrogate) -> bool:
+    if isinstance(surrogate, ModelSurrogate):
+        return is_multiplicative(surrogate.bound)
+    return not isinstance(surrogate, ForwardBackward)

@@ -30,6 +30,7 @@ class Checkpoint(Observer):
 
     Attributes:
         saved: What the file held at first, if there was one.
+        notes: What the call has worked out before the run, and needs again on resuming.
         writes: False where another process saves the same state.
     """
 
@@ -38,6 +39,7 @@ class Checkpoint(Observer):
         self.name = f"checkpoint={os.fspath(path)!r}"
         self.format = stored_as
         self.saved = stored_as.read("checkpoint", path, REMEDY) if self.path.exists() else None
+        self.notes: Record = (self.saved or {}).get("notes", {})
         self.writes = True
         self._unsaved: Snapshot | None = None
 
@@ -113,6 +115,7 @@ class Checkpoint(Observer):
         contents = {
             "call": self._call,
             "checksum": self._fingerprint,
+            "notes": self.notes,
             "run": self._unsaved.record(),
         }
         try:

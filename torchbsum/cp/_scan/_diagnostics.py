@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._tensor._dense import Dense
+from ..._tensor._entrywise import Entrywise
 from ..._tensor._factors import Factors, reconstruct
 from ..._tensor._interface import Data, Workload
 from ..._tensor._range import double
@@ -50,12 +51,14 @@ def agreement(fit: Fit) -> float:
 
 
 def core_consistency(fit: Fit, data: Data, work: Workload) -> float:
-    """100 (1 − ‖G − I‖² / R), after Bro and Kiers. NaN if the core is too large to form.
+    """100 (1 − ‖G − I‖² / R), after Bro and Kiers. NaN if it does not apply or is too large.
 
     G is the least-squares Tucker core for the fit's factors, with the weights in the first one.
     CP is the Tucker model whose core is the superdiagonal I, so a G far from I says that the
     components interact. Missing entries are filled with the model.
     """
+    if isinstance(data, Entrywise):
+        return math.nan
     rank = len(fit.weights)
     order = len(fit.factors)
     factors = [factor.to(double(factor.dtype)) for factor in fit.factors]

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._tensor._entrywise import Entrywise
 from ..._tensor._hardware import hardware
 from ..._tensor._interface import Data, Workload
 from ..._tensor._sparse import Sparse
@@ -35,7 +36,8 @@ def group_ranks(
     `workload(rank, count)` is that of `count` ranks padded to `rank`, or None if they do not fit
     in memory at once.
     """
-    if not all(_keeps_zero(prox, data) for prox in modes.proxes.values()):
+    keeps_zero = all(_keeps_zero(prox, data) for prox in modes.proxes.values())
+    if not keeps_zero or isinstance(data, Entrywise):  # whose ranks have no work to share
         return [[rank] for rank in ranks]
     step = STEP_CALLS * hardware(data.device).call
     best: list[tuple[float, list[Sequence[int]]]] = [(0.0, [])]

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..._boundary import _arguments
+from ..._tensor._entrywise import Entrywise
 from ..._tensor._interface import Data, Workload
 from ..._tensor._memory import budget, check_rank, parse_limit, survey
 from ..._tensor._open import open_data, surveyed, unrounded
@@ -18,7 +20,9 @@ from ...core._run._stopping import Stopping
 from .._bases import Sketch, can_share
 from .._collect import best_of, collect
 from .._fit import Fit
-from .._job import CHECKPOINT, describe_call, is_double
+from .._job import CHECKPOINT, begun, describe_call, is_double
+from .._losses._choice import Loss
+from .._losses._huber import Huber
 from .._methods import preset_named
 from .._modes import parse_modes
 from .._problem import LeastSquares
@@ -26,6 +30,8 @@ from .._solve import solve
 from .._starts import draw_starts, parse_init
 from ._groups import group_ranks, padded, unpadded
 from ._long_mode import shorten
+
+RECORDED = ("method", "seed", "ridge", "loss", "huber_delta", "absent")
 
 
 class ScanJob:
@@ -38,6 +44,7 @@ class ScanJob:
         fitted: What the runs see: `data`, or the same with its long mode shortened.
         wave: The workload of the largest rank.
         groups: The ranks that run together.
+        delta: Huber's threshold, once it is known. One for all ranks keeps their errors comparable.
     """
 
     def __init__(
@@ -53,18 +60,24 @@ class ScanJob:
         self.options = options
         self.limit = parse_limit(options["memory_limit"])
         self.preset = preset_named(options["method"], None, None, options["ridge"])
-        data = open_data(x, options["mask"], 0, options["device"])
+        self.loss = loss = Loss.checked(options)
+        loss.check_method(options | {"lambda0": None, "lambda1": None})
+        data = loss.open(x, options["mask"], 0, options["device"])
         first = None if folder is None else min(folder.glob("fit-*.pt"), default=None)
-        data = unrounded(data, first is not None and is_double(Checkpoint(first, CHECKPOINT)))
+        earlier = None if first is None else Checkpoint(first, CHECKPOINT)
+        self.delta: Tensor | None = None if earlier is None else earlier.notes.get("huber_delta")
+        data = unrounded(data, earlier is not None and is_double(earlier))
         check_rank(data, ranks[-1])
         for rank in ranks:
-            self.modes = parse_modes(options["constraints"], (), data, rank)
+            self.modes = loss.constrained(parse_modes(options["constraints"], (), data, rank))
         self.init = parse_init(init, n_starts, data, ranks[-1], self.modes)
 
         work = self.preset.workload(ranks[-1], self.init.starts, data, self.modes)
         scratch = self.init.scratch_bytes(data, ranks[-1])
         self.data = data = survey(data, work, self.limit, scratch)
         self.wave = budget(data, work, self.limit, scratch).wave
+        if isinstance(data, Entrywise):  # even to evaluate a fit, it needs its tiles
+            self.data = data = data.prepared(self.wave)
 
         # The paper's methods keep their iterates, and data in extreme units their own dtype. A
         # checkpoint knows its data bit for bit, and the bits of a QR vary with the threads.
@@ -80,6 +93,11 @@ class ScanJob:
     def run(self, stopping: Stopping, bar: Bar, label: str) -> dict[int, Fit]:
         """The best fit of each rank, up to the group in which Ctrl-C was pressed."""
         fits: dict[int, Fit] = {}
+        if self.loss.kind is Huber and self.loss.delta is None and self.delta is None:
+            problem, starts = self._set_up(self.groups[-1])
+            self.delta = self.loss.begun(problem, starts, range(problem.starts))[0].data.notes[
+                "delta"
+            ]
         for ranks in self.groups:
             span = f"ranks {ranks[0]}-{ranks[-1]}" if len(ranks) > 1 else f"rank {ranks[0]}"
             name = f"{label} {span}"
@@ -94,33 +112,41 @@ class ScanJob:
                 break
         return fits
 
+    def problem(self, data: Data, rank: int, starts: int) -> LeastSquares:
+        work = self.preset.workload(rank, starts, data, self.modes)
+        return self.loss.kind(data, self.modes, self.preset, budget(data, work, self.limit), starts)
+
+    def judge(self, rank: int) -> LeastSquares:
+        """The problem on `data`, for evaluating one fit."""
+        return self.loss.begun(self.problem(self.data, rank, 1), [], range(0), self.delta)[0]
+
+    def _set_up(self, ranks: Sequence[int]) -> tuple[LeastSquares, list[Tensor]]:
+        problem = self.problem(self.fitted, ranks[-1], len(ranks) * self.init.starts)
+        seed = self.options["seed"]
+        norm = problem.start_norm()
+        starts = [
+            draw_starts(self.init, problem.data, rank, self.modes, _arguments.generator(seed), norm)
+            for rank in ranks
+        ]
+        return problem, self.loss.feasible(padded(starts), ())
+
     def _run_group(
         self, ranks: Sequence[int], stopping: Stopping, bar: Bar, name: str
     ) -> dict[int, Fit]:
-        data = self.fitted
-        count = len(ranks) * self.init.starts
-        work = self.preset.workload(ranks[-1], count, data, self.modes)
-        problem = LeastSquares(data, self.modes, self.preset, budget(data, work, self.limit), count)
-        seed = self.options["seed"]
-        starts = [
-            draw_starts(self.init, problem.data, rank, self.modes, _arguments.generator(seed))
-            for rank in ranks
-        ]
-        observers: list[Observer] = [bar]
-        drawn = range(count)
+        problem, starts = self._set_up(ranks)
+        checkpoint = None
         if self.folder is not None:
             checkpoint = Checkpoint(self.folder / f"{name.replace(' ', '-')}.pt", CHECKPOINT)
-            call = {"method": self.options["method"], "seed": seed, "ranks": ranks}
-            call |= {"ridge": self.options["ridge"]}
+            call = {name: self.options[name] for name in RECORDED} | {"ranks": ranks}
             call |= {"init": "svd" if self.init.svd else "random", "tol": stopping.tol}
             describe_call(checkpoint, problem, call)
-            observers.insert(0, checkpoint)
-            drawn = drawn if checkpoint.saved is None else range(0)
-
+        observers: list[Observer] = [bar] if checkpoint is None else [checkpoint, bar]
+        drawn = range(problem.starts)
+        problem, starts, drawn = begun(self.loss, problem, starts, drawn, checkpoint, self.delta)
         own_ranks = torch.tensor(ranks, device="cpu").repeat_interleave(self.init.starts)
         end = solve(
             problem,
-            padded(starts),
+            starts,
             stopping,
             observers,
             drawn=drawn,

@@ -20,7 +20,7 @@ from ...core._run._stopping import Stopping
 from .._setup import for_precision, without_crawl
 from .._trouble import degeneracy, warn_of_gaps
 from ._diagnostics import agreement, core_consistency
-from ._holdout import holdout_error, training_mask
+from ._holdout import split_of
 from ._job import ScanJob, was_interrupted
 from ._result import Scan
 
@@ -48,6 +48,10 @@ def scan_ranks(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     ridge: float | None = None,
+    loss: str = "squared",
+    huber_delta: float | None = None,
+    entry_weights: Any = None,
+    absent: str = "zero",
 ) -> Scan:
     """Decompose `x` at each of `ranks`, and measure how far each fit can be trusted.
 
@@ -78,6 +82,11 @@ def scan_ranks(
         "ridge": ridge,
         "constraints": constraints,
         "device": device,
+        "mask": mask,
+        "loss": loss,
+        "huber_delta": huber_delta,
+        "entry_weights": entry_weights,
+        "absent": absent,
         "memory_limit": memory_limit,
     }
     init = _arguments.choice("init", init, ("random", "svd"))
@@ -87,20 +96,22 @@ def scan_ranks(
             "checkpoint with holdout needs a seed, to hide the same entries on resuming"
         )
     folder = None if checkpoint is None else _open_folder(checkpoint)
-    whole = ScanJob(x, ranks, n_starts, init, folder, mask=mask, **options)
+    whole = ScanJob(x, ranks, n_starts, init, folder, **options)
     training = None
     if share is not None:
-        kept = training_mask(whole.data, share, rng, whole.wave.limit)
-        training = ScanJob(x, ranks, n_starts, init, folder, mask=kept, **options)
+        split = split_of(whole.data, share, rng, whole.wave.limit)
+        arguments = {"x": x} | options | split.training
+        training = ScanJob(ranks=ranks, n_starts=n_starts, init=init, folder=folder, **arguments)
 
     stopping = for_precision(stopping, tol, whole.data)
-    stopping = without_crawl(stopping, tol, whole.preset, whole.modes)
+    stopping = without_crawl(stopping, tol, whole.preset, whole.modes, whole.loss)
     fits = whole.run(stopping, bar, "fit")
     unseen: dict[int, float] = {}
     if training is not None and not whole.interrupted:
+        training.delta = whole.delta
         for rank, fit in training.run(stopping, bar, "holdout").items():
             if not was_interrupted(fit):
-                unseen[rank] = holdout_error(fit, whole.data, training.data)
+                unseen[rank] = split.error(fit, whole.judge(rank), training.judge(rank))
 
     def column(measure: Callable[[Any], Any], dtype: torch.dtype = torch.float64) -> Tensor:
         return torch.tensor([measure(fit) for fit in fits.values()], dtype=dtype, device="cpu")

@@ -1,0 +1,1 @@
+"""Losses other than the squared error, each with the bound that minimises it."""
