@@ -20,6 +20,7 @@ SUITES = (
     "compiling",
     "scan",
     "losses",
+    "tucker",
     "limits",
     "large",
     "sparse",

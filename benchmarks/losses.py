@@ -21,11 +21,12 @@ from .timing import Row, clock
 
 SAME_OBJECTIVE = 1e-5  # ours may exceed the peer's by this share, and still have reached it
 HUBER_DELTA = 0.25
+LONG_SECONDS = 60  # a peer that has taken so long gets no further seed
 
 
 def rows(device: torch.device, quick: bool) -> Iterator[Row]:
     logging.disable(logging.WARNING)  # pyttb's remarks on its own copies
-    yield poisson((60, 50, 40) if quick else (300, 250, 200), 20_000 if quick else 200_000, device)
+    yield poisson((60, 50, 40) if quick else (300, 250, 200), 20_000 if quick else 125_000, device)
     for loss in ("bernoulli", "huber"):
         yield general(loss, (30, 25, 20) if quick else (100, 80, 60), device)
     yield observations(10**5 if quick else 10**7, device)
@@ -86,7 +87,10 @@ def against(work: str, ours: Callable[..., cp.Fit], peer: Callable[[], float], n
     """Medians over three seeds. pyttb draws its starts from NumPy's global generator."""
     runs = [timed(partial(ours, seed=seed)) for seed in range(3)]
     seconds, objective = np.median([(t, float(fit.objective)) for t, fit in runs], 0)
-    theirs = [(np.random.seed(seed), timed(peer))[1] for seed in range(3)]
+    theirs: list[tuple[float, float]] = []
+    while len(theirs) < 3 and sum(seconds for seconds, _ in theirs) < LONG_SECONDS:
+        np.random.seed(len(theirs))
+        theirs.append(timed(peer))
     their_seconds, their_objective = np.median(theirs, 0)
     reached = objective <= their_objective + SAME_OBJECTIVE * abs(their_objective)
     note = f"objectives {objective:.8g} and {their_objective:.8g}" + "; not reached" * (not reached)
@@ -102,18 +106,15 @@ def observations(count: int, device: torch.device, rank: int = 5) -> Row:
     rows = (rng.random((n, rank))[i] for n, i in zip(shape, indices, strict=True))
     values = (next(rows) * next(rows) * next(rows)).sum(1) + 0.05 * rng.standard_normal(len(flat))
 
-    def measure(n: int) -> tuple[float, float, float, cp.Fit]:
+    def measure(n: int, **options: Any) -> tuple[float, float, float, cp.Fit]:
         x = torch.sparse_coo_tensor(indices[:, :n], values[:n], shape, check_invariants=True)
         marks, fits = [clock()], []
-        options = {"absent": "missing", "seed": 0, "device": device}
+        options |= {"absent": "missing", "seed": 0, "device": device}
         options["callback"] = lambda _: marks.append(clock())
         peak = peak_bytes(lambda: fits.append(cp.decompose(x, rank, **options)), str(device))
         return np.median(np.diff(marks)), clock() - marks[0], peak, fits[0]
 
     sweep, whole, peak, fit = measure(len(flat))
-    tenth, tenth_whole, _, tenth_fit = measure(len(flat) // 10)
-    note = (
-        f"whole calls {whole:.0f} s for {int(fit.n_iter)} sweeps and {tenth_whole:.0f} s for "
-        f"{int(tenth_fit.n_iter)}; {megabytes(peak)}; error {fit.error:.4f}"
-    )
+    tenth, *_ = measure(len(flat) // 10, max_iter=10, tol=0)  # too few to determine a fit
+    note = f"whole call {whole:.0f} s, {megabytes(peak)}, {fit}"
     return Row(f"a sweep on {len(flat):,} observations, rank {rank}", sweep, tenth, "a tenth", note)

@@ -1,55 +1,70 @@
-"""Compress a convolution layer: CP turns its kernel into four small convolutions in a row."""
+"""Compress a convolution of ResNet-18 into a chain of small ones, by CP and by Tucker.
+
+It downloads the weights, with `pip install huggingface-hub safetensors`.
+"""
 
 import torch
-from torch import nn
+from torch import Tensor
+from torch.nn.functional import batch_norm, conv2d, max_pool2d, relu
 
-from torchbsum import cp
+from torchbsum import cp, tucker
+
+Chain = list[tuple[Tensor, int]]
+"""Kernels, each with its number of groups."""
 
 
-def factorised(layer: nn.Conv2d, fit: cp.Fit) -> nn.Sequential:
-    """For a layer with stride 1, no dilation and one group."""
+def by_cp(fit: cp.Fit) -> Chain:
+    """Mix the inputs, filter each mixture along its columns and its rows, and mix the outputs."""
     weights, (outputs, inputs, rows, columns) = fit
-    rank, (height, width), (above, beside) = len(weights), layer.kernel_size, layer.padding
-    chain = nn.Sequential(
-        nn.Conv2d(layer.in_channels, rank, 1, bias=False),
-        nn.Conv2d(rank, rank, (height, 1), padding=(above, 0), groups=rank, bias=False),
-        nn.Conv2d(rank, rank, (1, width), padding=(0, beside), groups=rank, bias=False),
-        nn.Conv2d(rank, layer.out_channels, 1),
-    )
-    kernels = (inputs.T, rows.T, columns.T, outputs * weights)
-    with torch.no_grad():
-        for conv, kernel in zip(chain, kernels, strict=True):
-            conv.weight.copy_(kernel.reshape(conv.weight.shape))
-        chain[-1].bias.copy_(layer.bias)
-    return chain
+    return [
+        (inputs.T[:, :, None, None], 1),
+        (rows.T[:, None, :, None], len(weights)),
+        (columns.T[:, None, None, :], len(weights)),
+        ((outputs * weights)[:, :, None, None], 1),
+    ]
 
 
-@torch.no_grad()
-def main(channels: int = 64, rank: int = 32) -> None:
-    # In place of a trained kernel: components of falling size, and some noise.
-    generator = torch.Generator().manual_seed(0)
-    layer = nn.Conv2d(channels, channels, 3, padding=1)
-    parts = [torch.randn(rows, 2 * rank, generator=generator) for rows in layer.weight.shape]
-    sizes = 0.05 ** (torch.arange(2 * rank) / rank)
-    kernel = torch.einsum("r,or,ir,hr,wr->oihw", sizes, *parts)
-    kernel += 0.02 * kernel.std() * torch.randn(kernel.shape, generator=generator)
-    layer.weight.copy_(kernel / kernel.norm() * channels**0.5)
+def by_tucker(fit: tucker.Fit) -> Chain:
+    """The same convolution between fewer channels."""
+    core, (outputs, inputs) = fit
+    return [(inputs.T[:, :, None, None], 1), (core, 1), (outputs[:, :, None, None], 1)]
 
-    fit = cp.decompose(layer.weight, rank, n_starts=4, tol=1e-4, seed=0)
-    small = factorised(layer, fit)
 
-    images = torch.randn(8, channels, 32, 32, generator=generator)
-    output, expected = small(images), layer(images)
-    error = (output - expected).norm() / expected.norm()
-    before, after = (sum(p.numel() for p in net.parameters()) for net in (layer, small))
-    print(f"{before} parameters became {after}")
-    print(f"relative error of the kernel {fit.error:.4f}, of the output {error:.4f}")
+def applied(chain: Chain, images: Tensor) -> Tensor:
+    for kernel, groups in chain:
+        images = conv2d(images, kernel, padding="same", groups=groups)
+    return images
 
-    # The chain is exactly the convolution with the fitted kernel, so on white noise the output's
-    # error is the kernel's.
-    exact = nn.functional.conv2d(images, fit.to_tensor(), layer.bias, padding=1)
-    torch.testing.assert_close(output, exact, atol=1e-4, rtol=1e-4)
-    assert abs(error / fit.error - 1) < 0.1 and error < 0.1
+
+def compare(kernel: Tensor, images: Tensor, rank: int, ranks: tuple[int, int]) -> dict[str, float]:
+    """The relative error of the output, for each way."""
+    outer, core = cp.decompose(kernel, rank, seed=0), tucker.decompose(kernel, ranks, modes=(0, 1))
+    expected = applied([(kernel, 1)], images)
+    errors = {}
+    for name, fit, chain in (("CP", outer, by_cp(outer)), ("Tucker", core, by_tucker(core))):
+        output = applied(chain, images)
+        exact = applied([(fit.to_tensor(), 1)], images)
+        assert (output - exact).norm() < 1e-4 * exact.norm()  # the chain is the fitted kernel
+        errors[name] = float((output - expected).norm() / expected.norm())
+        size = sum(part.numel() for part, _ in chain)
+        print(
+            f"{name}: {kernel.numel()} weights became {size}, with an error of {fit.error:.3f} in "
+            f"the kernel and {errors[name]:.3f} in the output"
+        )
+    return errors
+
+
+def main() -> None:
+    from huggingface_hub import hf_hub_download
+    from safetensors.torch import load_file
+
+    net = load_file(hf_hub_download("timm/resnet18.a1_in1k", "model.safetensors"))
+    # The layer's input is what the network's stem makes of images, here of Brownian noise.
+    noise = torch.randn(4, 3, 224, 224, generator=torch.Generator().manual_seed(0))
+    images = noise.cumsum(2).cumsum(3) / 112
+    statistics = (net[f"bn1.{name}"] for name in ("running_mean", "running_var", "weight", "bias"))
+    stem = batch_norm(conv2d(images, net["conv1.weight"], stride=2, padding=3), *statistics)
+    compare(net["layer1.0.conv1.weight"], max_pool2d(relu(stem), 3, 2, 1), rank=64, ranks=(24, 24))
 
 
 if __name__ == "__main__":

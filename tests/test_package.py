@@ -16,7 +16,7 @@ from torchbsum.cli._parser import parse
 from torchbsum.core._result import Outcome
 
 PACKAGE = Path(torchbsum.__file__).parent
-MODULES = ["", ".cp", ".prox", ".surrogates", ".wmmse", ".tensorly", ".plot", ".cli"]
+MODULES = ["", ".cp", ".prox", ".surrogates", ".wmmse", ".tensorly", ".tucker", ".plot", ".cli"]
 MAY_IMPORT = {
     "_boundary": set(),
     "prox": set(),
@@ -24,10 +24,11 @@ MAY_IMPORT = {
     "surrogates": {"_boundary", "core"},
     "_tensor": {"_boundary", "core"},
     "cp": {"_boundary", "_tensor", "core", "prox"},
+    "tucker": {"_boundary", "_tensor", "core", "prox"},
     "wmmse": {"_boundary", "core"},
-    "tensorly": {"_boundary", "_tensor", "core", "cp", "prox"},
+    "tensorly": {"_boundary", "_tensor", "core", "cp", "prox", "tucker"},
     "plot": {"_boundary", "core", "cp", "wmmse"},
-    "cli": {"_boundary", "_tensor", "core", "cp", "plot", "prox"},
+    "cli": {"_boundary", "_tensor", "core", "cp", "plot", "prox", "tucker"},
 }
 
 
@@ -59,8 +60,9 @@ def public_surface():
         module = importlib.import_module(f"torchbsum{suffix}")
         for name in module.__all__:
             yield from describe(f"{module.__name__}.{name}", getattr(module, name))
-    for option, default in sorted(vars(parse(["cp", "x.npy", "--rank", "1"])).items()):
-        yield f"torchbsum cp: {option}={default!r}"
+    for command, ranks in (("cp", "--rank"), ("tucker", "--ranks")):
+        for option, default in sorted(vars(parse([command, "x.npy", ranks, "1"])).items()):
+            yield f"torchbsum {command}: {option}={default!r}"
 
 
 def test_the_public_surface_is_the_pinned_one():

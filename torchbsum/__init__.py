@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from . import cp, prox, surrogates, wmmse
+    from . import cp, prox, surrogates, tucker, wmmse
     from .core._check._surrogate import check_surrogate
     from .core._minimize import minimize
     from .core._optimizer import BlockOptimizer
@@ -18,6 +18,7 @@ __all__ = [
     "minimize",
     "prox",
     "surrogates",
+    "tucker",
     "wmmse",
 ]
 

@@ -206,7 +206,7 @@ def test_saves_come_early_and_then_once_a_minute(path, monkeypatch, device):
 def test_a_finished_run_is_returned_without_work(max_iter, path, monkeypatch, device):
     options = {"n_starts": 3, "init": "svd", "max_iter": max_iter, "device": device}
     first = cp.decompose(X, 3, checkpoint=path, **options)
-    for owner, name in [(torch, "cholesky_solve"), (_starts, "_singular_vectors"), (os, "replace")]:
+    for owner, name in [(torch, "cholesky_solve"), (_starts, "singular_vectors"), (os, "replace")]:
         monkeypatch.setattr(owner, name, None)
     assert_identical(cp.decompose(X, 3, checkpoint=str(path), **options), first)
 

@@ -4,6 +4,8 @@ import runpy
 from pathlib import Path
 
 import pytest
+import torch
+from support.textbook_cp import low_rank
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -25,9 +27,19 @@ def test_indian_pines(tmp_path, capsys):
     assert "shape=(19, 19, 200), rank=3, n_starts=8, error=0.11" in capsys.readouterr().out
 
 
-def test_a_compressed_convolution_gives_the_same_output(capsys):
-    main_of("compress_conv")(channels=24, rank=12)
-    assert "5208 parameters became 672" in capsys.readouterr().out
+def test_a_compressed_convolution_gives_the_same_output():
+    example = runpy.run_path(str(EXAMPLES / "compress_conv.py"))
+    kernel = torch.tensor(low_rank((12, 10, 3, 3), 4, noise=0.05))
+    images = torch.randn(
+        2, 10, 8, 8, dtype=kernel.dtype, generator=torch.Generator().manual_seed(0)
+    )
+    errors = example["compare"](kernel, images, rank=4, ranks=(4, 4))
+    assert set(errors) == {"CP", "Tucker"} and all(0.01 < error < 0.1 for error in errors.values())
+
+
+def test_the_right_loss_is_nearer_the_truth():
+    errors = main_of("choose_loss")(shape=(40, 36, 30))
+    assert len(errors) == 3 and all(right < squared for squared, right in errors)
 
 
 def test_a_network_learns_through_a_cp_layer():

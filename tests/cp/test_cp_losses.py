@@ -304,6 +304,20 @@ def test_the_shape_costs_nothing():
     torch.testing.assert_close(fit.predict(indices), torch.ones(100_000))
 
 
+@pytest.mark.parametrize(("loss", "mean"), [("squared", 0), ("squared", 2), ("huber", 2)])
+def test_a_thousandth_of_the_entries_predicts_the_others(loss, mean):
+    rng = np.random.default_rng(1)
+    shape = (400, 400, 300)
+    indices = np.stack(np.unravel_index(rng.choice(np.prod(shape), 49_000, replace=False), shape))
+    rows = (rng.normal(mean, 1, (n, 2))[index] for n, index in zip(shape, indices, strict=True))
+    truth = np.prod([*rows], 0).sum(1)
+    x = truth + 0.05 * rng.standard_normal(len(truth))
+    x += 500 * (rng.random(len(x)) < 0.03) * (loss == "huber")
+    seen = torch.sparse_coo_tensor(indices[:, 1000:], x[1000:], shape, check_invariants=True)
+    fit = cp.decompose(seen, 2, absent="missing", loss=loss, seed=0)
+    assert np.abs(host(fit.predict(indices[:, :1000])) - truth[:1000]).mean() < 0.03
+
+
 def test_predict_indexes_the_model(device):
     fit = cp.decompose(np.stack([SIGNED, RATES]), 2, batch_dims=1, n_starts=3, device=device)
     indices = [[0, 11, -1], [3, 3, 0], [8, 0, -9]]

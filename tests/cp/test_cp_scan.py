@@ -11,7 +11,7 @@ from support.textbook_cp import METHODS, host, low_rank, random_factors, reconst
 
 from torchbsum import cp, prox
 from torchbsum.core._run._progress import Bar
-from torchbsum.cp._scan import _scan_ranks
+from torchbsum.cp._scan import _holdout
 from torchbsum.cp._scan._job import ScanJob
 
 SHAPE = (9, 8, 7)
@@ -29,7 +29,9 @@ def _allow_degenerate_scans():
 
 def job(x, ranks, n_starts=3, **options):
     defaults = dict.fromkeys(["mask", "constraints", "device", "memory_limit", "seed", "ridge"])
-    return ScanJob(x, ranks, n_starts, "random", **defaults | {"method": "accelerated"} | options)
+    defaults |= {"method": "accelerated", "loss": "squared", "absent": "zero"}
+    defaults |= dict.fromkeys(["huber_delta", "entry_weights"])
+    return ScanJob(x, ranks, n_starts, "random", **defaults | options)
 
 
 @pytest.mark.parametrize(
@@ -115,8 +117,8 @@ def test_the_evidence_points_to_the_true_rank(device):
 
 @pytest.mark.parametrize("holes", ["none", "mask", "nan"])
 def test_the_holdout_error_is_that_of_a_fit_that_never_saw_the_entries(holes, device, monkeypatch):
-    drawn, draw = [], _scan_ranks.training_mask
-    monkeypatch.setattr(_scan_ranks, "training_mask", lambda *a: drawn.append(draw(*a)) or drawn[0])
+    drawn, draw = [], _holdout._training_mask
+    monkeypatch.setattr(_holdout, "_training_mask", lambda *a: drawn.append(draw(*a)) or drawn[0])
     observed = np.ones(SHAPE, dtype=bool) if holes == "none" else MASK
     x = np.asfortranarray(np.where(observed, X, np.nan if holes == "nan" else 1e6))
     options = {"n_starts": 2, "seed": 0, "max_iter": 8, "device": device}
@@ -135,7 +137,7 @@ def test_holdout_leaves_every_slice_an_entry():
     """An emptied slice would warn, and its entries could only be predicted as 0."""
     x = np.ones((40, 2, 2))
     x[5, 1:] = np.nan
-    kept = _scan_ranks.training_mask(job(x, [1]).data, 0.7, np.random.default_rng(0), 2**20).numpy()
+    kept = _holdout._training_mask(job(x, [1]).data, 0.7, np.random.default_rng(0), 2**20).numpy()
     assert kept.any((1, 2)).all() and kept.mean() < 0.6 and not kept[5, 1:].any()
 
 
@@ -198,8 +200,6 @@ def test_a_sparse_scan_equals_the_dense_one(is_complex, device):
     )
     for field in ("error", "spread", "agreement", "core_consistency"):
         torch.testing.assert_close(getattr(sparse, field), getattr(dense, field))
-    with pytest.raises(TypeError, match="holdout needs a dense x"):
-        cp.scan_ranks(x.to_sparse(), [1], holdout=0.1)
 
 
 def test_the_example_chooses_a_rank(capsys):

@@ -33,13 +33,15 @@ def backend():
     tl.set_backend(before)
 
 
-@pytest.mark.parametrize("name", ours.__all__)
+@pytest.mark.parametrize("name", sorted(set(ours.__all__) - {"patch"}))
 def test_signature(name):
     got, expected = (
         [(p.name, p.default, p.kind) for p in inspect.signature(f).parameters.values()]
         for f in (getattr(ours, name), getattr(theirs, name))
     )
     added = {"n_starts": 1, "method": "accelerated", "device": None}
+    if "tucker" in name.lower():
+        del added["method"]
     assert got == expected + [(*pair, inspect.Parameter.KEYWORD_ONLY) for pair in added.items()]
 
 

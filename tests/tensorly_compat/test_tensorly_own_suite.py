@@ -1,4 +1,4 @@
-"""TensorLy's own CP tests, from the installed package, with our functions swapped in."""
+"""TensorLy's own CP and Tucker tests, from the installed package, with our functions swapped in."""
 
 import importlib
 import inspect
@@ -11,7 +11,7 @@ from torchbsum import tensorly as ours
 
 MODULES = [
     importlib.import_module(f"tensorly.decomposition.tests.{name}")
-    for name in ("test_cp", "test_constrained_parafac")
+    for name in ("test_cp", "test_constrained_parafac", "test_tucker")
 ]
 
 
@@ -23,6 +23,8 @@ def cases():
                 continue
             axes = []
             for mark in getattr(test, "pytestmark", ()):
+                if mark.name != "parametrize":
+                    continue
                 keys = mark.args[0].split(",")
                 rows = [row if len(keys) > 1 else [row] for row in mark.args[1]]
                 axes.append([dict(zip(keys, row, strict=True)) for row in rows])
@@ -37,7 +39,7 @@ CASES = list(cases())
 
 
 def test_the_suite_was_found():
-    assert len(CASES) >= 170
+    assert len(CASES) >= 170 and sum("tucker" in case.id for case in CASES) >= 4
 
 
 @pytest.mark.parametrize(("module", "test", "arguments"), CASES)
@@ -52,7 +54,10 @@ def test_upstream(module, test, arguments, monkeypatch):
     if "monkeypatch" in inspect.signature(test).parameters:
         arguments["monkeypatch"] = monkeypatch
     # Some of these tests leave their data and their starts unseeded.
-    seeded = np.random.default_rng(0)
+    usual = np.random.default_rng
+    seeded = usual(0)
     monkeypatch.setattr(np.random.mtrand, "_rand", np.random.RandomState(0))
-    monkeypatch.setattr(np.random, "default_rng", lambda seed=None: seeded)
+    monkeypatch.setattr(
+        np.random, "default_rng", lambda seed=None: usual(seeded if seed is None else seed)
+    )
     test(**arguments)

@@ -3,7 +3,7 @@
 import math
 import numbers
 import operator
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,19 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}")
     return value
+
+
+def modes(name: str, value: Any, order: int) -> list[int]:
+    """Modes counted from 0, in the order given."""
+    if value is None:
+        return []
+    if isinstance(value, np.ndarray | torch.Tensor):
+        value = value.tolist()
+    listed = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    found = [integer(f"a mode in {name}", mode, -order) for mode in listed]
+    if max(found, default=0) >= order:
+        raise ValueError(f"{name} names mode {max(found)}, but the modes are 0 to {order - 1}")
+    return [mode % order for mode in found]
 
 
 def flag(name: str, value: Any) -> bool:

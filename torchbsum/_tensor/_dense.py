@@ -12,7 +12,7 @@ from ..core._batch import real_product
 from ._factors import Factors, balanced_cut, halves
 from ._hardware import hardware
 from ._interface import Complete, Equations, UnmarkedHoles, Workload
-from ._projected import contracted
+from ._multilinear import Passes
 from ._range import dtype_for, is_in_range, squares
 from ._slabs import Box, Slabs
 from ._tree import Tree, plan_for
@@ -39,6 +39,10 @@ class Dense(Complete):
         self.device = slabs.device
         self.stored_bytes = math.prod(slabs.shape) * slabs.array.itemsize
 
+    @property
+    def passes(self) -> Passes:
+        return Passes(self.values, self.modes, self.limit)
+
     def axis(self, mode: int) -> int:
         return self.modes.index(mode) + 1
 
@@ -62,10 +66,14 @@ class Dense(Complete):
         if work.limit < self.stored.copies_per_read * self.stored.copy_bytes(work.limit):
             return math.inf
         width = work.starts * work.rank
+        if not work.modes:
+            return work.tensors * math.prod(self.shape) * width
         return plan_for(self.stored, self.modes, work, width, self._kept_bytes(work.limit)).cost
 
     def prepare(self, work: Workload) -> None:
         kept = self._keep(work.limit)
+        if not work.modes:
+            return
         chosen = plan_for(self.stored, self.modes, work, work.starts * work.rank, kept)
         self.rank = work.rank
         self.tree = Tree("values", self.values, self.modes, chosen)
@@ -97,17 +105,7 @@ class Dense(Complete):
 
     def project(self, bases: Sequence[Tensor | None]) -> Tensor:
         some = next(basis for basis in bases if basis is not None)
-        by_axis = [bases[mode] for mode in self.modes]
-        lengths = [self.shape[k] if (b := bases[k]) is None else b.shape[-1] for k in self.modes]
-        cores = some.new_zeros(len(some), *lengths)
-        for box in self.values.large_boxes(self.limit, some.dtype):
-            x = self.values.read(box)[0].to(some.dtype)
-            cuts = list(zip(by_axis, box[1:], strict=True))
-            kept = tuple(rows if basis is None else slice(None) for basis, rows in cuts)
-            for start, core in enumerate(cores):
-                parts = [None if basis is None else basis[start, rows] for basis, rows in cuts]
-                core[kept].add_(contracted(x, parts))
-        return cores.permute(0, *map(self.axis, range(len(self.shape))))
+        return self.passes.projection([b if b is None else b[:, None] for b in bases], some)[:, 0]
 
     def observed(self, box: Box) -> Tensor | None:
         """1 for each entry of a slab that is observed. None if all are."""

@@ -21,7 +21,7 @@ class Workload(NamedTuple):
     starts: int
     tensors: int
     modes: tuple[int, ...]
-    """The modes that are updated, in order."""
+    """The modes whose normal equations are needed, in order."""
     carry: bool
     """Whether the factors stay put between sweeps, so that a contraction can serve two."""
     limit: int
@@ -30,6 +30,13 @@ class Workload(NamedTuple):
     """Whether a step moves one factor only, so that any contraction may serve again."""
     seldom: bool = False
     """Whether most sweeps may be in a subspace, where starts gain more from running together."""
+    stored: int = 0
+    working: int = 0
+    """The bytes that each member takes beside its factors: at all times, and while in hand."""
+
+    @property
+    def size(self) -> tuple[int, int]:
+        return self.starts, self.tensors
 
     def beside_grams(self, shape: Sequence[int], dtype: torch.dtype) -> int:
         """The bytes that are left beside every row's Gram matrix and the copies that solve it."""
@@ -95,6 +102,10 @@ class Data(ABC):
     def unweighted_norm(self) -> Tensor:
         return self.squared_norm if self.unweighted is None else self.unweighted
 
+    def for_start(self, squared_norm: Tensor) -> Tensor:
+        """The squared norm to give a start, from the one that its observed entries should have."""
+        return squared_norm
+
     def widen(self) -> None:
         """Compute in double precision, whatever the data."""
         self.widened = True
@@ -158,6 +169,17 @@ class Data(ABC):
             self.squared_norm[self.squared_norm > 0], self.given_dtype
         )
         return self.checksum(self.given_dtype if fits else self.dtype)
+
+    def described(self) -> dict[str, str]:
+        """For a checkpoint."""
+        return {"x.shape": str((*self.batch, *self.shape)), "precision": str(self.given_dtype)}
+
+    def unobserved_ratio(self, squared_norm: Tensor) -> float:
+        """From a model's (B,) on the missing entries: its RMS there over the data's, at most."""
+        share = self.observed_share
+        assert share is not None
+        squares = squared_norm / (1 - share) / (self.unweighted_norm / share)
+        return float(squares.nan_to_num(0, 0, 0).clamp(min=0).max().sqrt())
 
     def agreed(self, wave: Workload) -> Workload:
         """The members to run at once, where other processes have a say."""

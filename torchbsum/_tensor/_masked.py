@@ -54,12 +54,18 @@ class Masked(Incomplete, Dense):
         self.judge_counts(self.counts)
 
     def cost(self, work: Workload) -> float:
+        if not work.modes:
+            return super().cost(work)
         if self.imputes(work):
             return super().cost(self._beside_holes(work))
         values, mask = self._plans(work)
         return values.cost + mask.cost + (0 if super().cost(work) < math.inf else math.inf)
 
     def prepare(self, work: Workload) -> None:
+        if not work.modes:
+            kept = self._keep(work.limit, copies=2)
+            self.kept_indicator = self.indicator.kept(kept, self.limit)
+            return
         if self.imputes(work):
             super().prepare(self._beside_holes(work))
             self.holes = self._find_holes() if self.holes is None else self.holes

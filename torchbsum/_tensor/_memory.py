@@ -70,6 +70,8 @@ class Budget(NamedTuple):
     spare: int
     per_member: int
     wave: Workload
+    limit: int | None
+    """The user's."""
 
     def workload(self, starts: int, tensors: int) -> Workload:
         """For any number of members. More than a wave get at least a wave's room."""
@@ -99,18 +101,19 @@ def budget(data: Data, whole: Workload, limit: int | None, scratch: int = 0) -> 
     rank = whole.rank
     itemsize = data.dtype.itemsize
     size = data.stored_bytes
-    factors = _factor_bytes(data, rank)
-    stored = STORED_COPIES * whole.starts * whole.tensors * sum(data.shape) * rank * itemsize
+    working = WORKING_COPIES * _factor_bytes(data, rank) + whole.working
+    each = STORED_COPIES * sum(data.shape) * rank * itemsize + whole.stored
+    stored = whole.starts * whole.tensors * each
 
     def within(total: float) -> Budget | None:
         spare = int(total * PLANNED_SHARE) - stored - min(BLAS_BYTES, size // LEAST_ROOM_SHARE)
         if spare < 2 * scratch:
             return None
-        wave = _best_wave(data, whole, spare, WORKING_COPIES * factors)
-        return None if wave is None else Budget(spare, WORKING_COPIES * factors, wave)
+        wave = _best_wave(data, whole, spare, working)
+        return None if wave is None else Budget(spare, working, wave, limit)
 
     room = max(size // DEFAULT_SHARE, (SMALL_TENSOR_BYTES - 2 * size) / PLANNED_SHARE)
-    least_possible = stored + WORKING_COPIES * factors
+    least_possible = stored + working
     demand = least_possible * whole.starts * whole.tensors if size < NEGLIGIBLE_BYTES else math.inf
     share = hardware(data.device).default_share
     matters = share or max(demand, size * rank) > NEGLIGIBLE_BYTES
@@ -134,6 +137,13 @@ def budget(data: Data, whole: Workload, limit: int | None, scratch: int = 0) -> 
     found = within(min(2 * needed - stored, free)) or within(needed)
     assert found is not None
     return found
+
+
+def rebudgeted(old: Budget, data: Data, starts: int) -> Budget:
+    """For data that have moved. The default depends on the device."""
+    if old.limit is not None:
+        return old
+    return budget(data, old.wave._replace(starts=starts, tensors=data.tensors), None)
 
 
 def check_rank(data: Data, rank: int) -> None:

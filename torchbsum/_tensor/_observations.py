@@ -13,7 +13,7 @@ from ._entries import Entries
 from ._entrywise import Entrywise, Finding, Tile
 from ._interface import Workload
 from ._range import double, is_weighable
-from ._segments import Segments
+from ._segments import Segments, row_sums
 from ._sparse import Sparse
 
 # A slice's entries are cut into rows of one length, the last of which is padded. That length is at
@@ -62,6 +62,10 @@ class Observations(Entrywise, Sparse):
         ]
         self.judge_counts(self.counts)
 
+    def for_start(self, squared_norm: Tensor) -> Tensor:
+        """A dense tensor can do without this, but here the share may be a millionth."""
+        return squared_norm if self.observed_share is None else squared_norm / self.observed_share
+
     def cost(self, work: Workload) -> float:
         return super().cost(work._replace(limit=self.beside_grams(work)))
 
@@ -88,6 +92,19 @@ class Observations(Entrywise, Sparse):
                 slices,
                 segments,
             )
+
+    def unfolding_gram(self, mode: int, basis: Tensor | None) -> Tensor:
+        """Where entries are missing, without its diagonal.
+
+        With a share p observed, the diagonal shrinks by p and the rest by p², so it would be all
+        that shows.
+        """
+        gram = super().unfolding_gram(mode, basis)
+        if self.absent_are_zeros:
+            return gram
+        indices, values, _ = self.entries
+        diagonal = row_sums((values * values.conj())[:, None], indices[mode], self.shape[mode])
+        return gram - (diagonal[:, 0].diag() if basis is None else diagonal * basis)
 
     def first_outside(self, low: float, high: float) -> Finding | None:
         indices, values, _ = self.entries

@@ -1,8 +1,9 @@
 """From the user's `x` and `mask` to the layout that suits them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -18,10 +19,12 @@ from ._entrywise import Entrywise
 from ._interface import Data, UnmarkedHoles
 from ._masked import Masked
 from ._observations import Observations
-from ._range import double, working_dtype
+from ._range import check_cast, double, working_dtype
 from ._slabs import Slabs
 from ._sparse import Sparse
 from ._tiled import Tiled
+
+D = TypeVar("D", bound=Data)
 
 
 def open_data(x: Any, mask: Any, batch_dims: Any, device: Any) -> Data:
@@ -92,6 +95,16 @@ def unrounded(data: Data, widen: bool = False) -> Data:
     if data.dtype != double(data.dtype) and (widen or rounds_products(data.device)):
         data.widen()
     return data
+
+
+def following(data: D, convert: Callable[[Tensor], Tensor]) -> D:
+    """Surveyed data, on the device and in the dtype that a module's parameters are going to."""
+    like = convert(torch.empty(0, dtype=data.dtype, device=data.device))
+    if like.dtype != data.dtype:
+        check_cast(data.squared_norm, data.dtype, like.dtype)
+    if (like.device, like.dtype) == (data.device, data.dtype):
+        return data
+    return data.to(computing_device(None, like.device), like.dtype)
 
 
 def surveyed(data: Data, limit: int) -> Data:

@@ -84,16 +84,3 @@ class Projected(Complete):
         raise NotImplementedError("a projection serves steps alone; ask its `whole`")
 
     survey = cost = unfolding_gram = checksum = _only_of_the_whole
-
-
-def contracted(x: Tensor, bases: Sequence[Tensor | None]) -> Tensor:
-    """x ×ₙ Uₙᴴ for the bases (I, K) that are given, in the order that shrinks x soonest."""
-    given = [(axis, basis) for axis, basis in enumerate(bases) if basis is not None]
-    for axis, basis in sorted(given, key=lambda pair: (pair[1].shape[1] / len(pair[1]), -pair[0])):
-        before, after = x.shape[:axis], x.shape[axis + 1 :]
-        if after:
-            x = basis.mH @ x.reshape(math.prod(before), len(basis), -1).squeeze(0)
-        else:
-            x = torch.matmul(x, basis.conj())
-        x = x.view(*before, -1, *after)
-    return x

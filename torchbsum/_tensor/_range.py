@@ -45,7 +45,7 @@ def check_cast(squared_norm: Tensor, old: torch.dtype, new: torch.dtype) -> None
     """Refuse a precision that a model of these data cannot work in."""
     if working_dtype(new) != new or new.is_complex < old.is_complex:
         raise TypeError(
-            f"a CP model in {old} cannot be cast to {new}; "
+            f"a model in {old} cannot be cast to {new}; "
             "it works in single or double precision, and complex data need a complex type"
         )
     if not is_in_range(squared_norm[squared_norm > 0], new):

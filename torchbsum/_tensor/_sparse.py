@@ -57,7 +57,8 @@ class Sparse(Complete):
         if not values.isfinite().all():
             raise ValueError(
                 "x is sparse and holds NaN or infinity; replace or drop those entries. "
-                "With absent='missing', the entries that are not stored are missing."
+                "NaN marks a missing entry in a dense x; in a sparse one, give absent='missing' "
+                "and leave the entry out."
             )
         indices = [index.to(self.device, self.index_dtype) for index in indices]
         values = placed(values, self.device, double(self.dtype)).resolve_conj().resolve_neg()

@@ -25,6 +25,8 @@ SPELLINGS = {
     "entry_weights": "--entry-weights",
     "memory_limit=": "--memory-limit ",
     "memory_limit": "--memory-limit",
+    "modes=": "--modes",
+    "target_error=": "--target-error ",
     "max_iter": "--max-iter",
     "n_starts": "--starts",
 }
@@ -34,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run `torchbsum` with these arguments, or those of the process, and return its exit status."""
     options = parse(argv)
     try:
-        from ._cp import run  # loads torch, which --help should not wait for
+        from ._command import run  # loads torch, which --help should not wait for
 
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)

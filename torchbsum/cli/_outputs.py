@@ -9,6 +9,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from .. import tucker
 from .._boundary._files import check_writable, replacing
 from ..cp._fit import Fit
 from ..cp._scan._result import Scan
@@ -16,6 +17,9 @@ from ..cp._scan._result import Scan
 VERSION = 1  # of the layout in docs/cli.md. A new key leaves it as it is.
 SUFFIXES = {"output": (".npz",), "plot": (".png", ".pdf", ".svg")}
 SCAN_FIELDS = ("error", "spread", "agreement", "core_consistency", "holdout_error", "degenerate")
+DRAWN_COLUMNS = 3  # of each Tucker factor
+
+Result = Fit | Scan | tucker.Fit
 
 
 def check(options: Namespace) -> dict[str, Path]:
@@ -24,7 +28,7 @@ def check(options: Namespace) -> dict[str, Path]:
         os.path.realpath(os.path.expanduser(path)): role
         for role, path in (
             ("the input", options.file),
-            ("the weights' file", options.entry_weights),
+            ("the weights' file", getattr(options, "entry_weights", None)),
             ("the checkpoint", options.checkpoint),
         )
         if path is not None
@@ -44,7 +48,7 @@ def check(options: Namespace) -> dict[str, Path]:
 
 
 def write(
-    result: Fit | Scan, names: Sequence[str] | None, paths: dict[str, Path], overwrite: bool
+    result: Result, names: Sequence[str] | None, paths: dict[str, Path], overwrite: bool
 ) -> list[Path]:
     """Without `overwrite`, a result that finds its path taken goes beside it."""
     written = []
@@ -63,7 +67,11 @@ def write(
     return written
 
 
-def _arrays(result: Fit | Scan) -> dict[str, Any]:
+def _arrays(result: Result) -> dict[str, Any]:
+    if isinstance(result, tucker.Fit):
+        own = {"core": result.core.numpy(force=True), "modes": result.modes}
+        arrays = _common_arrays(result, result.modes)
+        return {"format": "torchbsum tucker fit", "version": VERSION, **own, **arrays}
     if isinstance(result, Fit):
         return {"format": "torchbsum cp fit", "version": VERSION, **_fit_arrays(result)}
     arrays = {"format": "torchbsum cp scan", "version": VERSION, "ranks": result.ranks}
@@ -76,21 +84,25 @@ def _arrays(result: Fit | Scan) -> dict[str, Any]:
 
 
 def _fit_arrays(fit: Fit) -> dict[str, Any]:
-    assert fit.starts is not None
+    arrays = {"weights": fit.weights.numpy(force=True), "loss": fit.loss}
+    if fit.huber_delta is not None:
+        arrays["huber_delta"] = fit.huber_delta.numpy(force=True)
+    return arrays | _common_arrays(fit, range(len(fit.factors)))
+
+
+def _common_arrays(fit: Fit | tucker.Fit, modes: Sequence[int]) -> dict[str, Any]:
+    assert fit.starts is not None and fit.objective is not None
     tensors = {
-        "weights": fit.weights,
-        **{f"factor_{mode}": factor for mode, factor in enumerate(fit.factors)},
+        **{f"factor_{mode}": factor for mode, factor in zip(modes, fit.factors, strict=True)},
         "error": fit.error,
+        "objective": fit.objective,
         "history": fit.history,
         "start_errors": fit.starts.error,
-        "objective": fit.objective,
-        "huber_delta": fit.huber_delta,
     }
-    arrays = {key: t.numpy(force=True) for key, t in tensors.items() if t is not None}
-    return arrays | {"status": fit.status, "loss": fit.loss}
+    return {key: t.numpy(force=True) for key, t in tensors.items()} | {"status": fit.status}
 
 
-def _draw(result: Fit | Scan, names: Sequence[str] | None, file: BinaryIO, form: str) -> None:
+def _draw(result: Result, names: Sequence[str] | None, file: BinaryIO, form: str) -> None:
     from matplotlib.figure import Figure  # not pyplot, which would look for a display
 
     from .. import plot
@@ -98,6 +110,15 @@ def _draw(result: Fit | Scan, names: Sequence[str] | None, file: BinaryIO, form:
     if isinstance(result, Scan):
         figure = Figure(figsize=(11, 3.5), layout="constrained")
         plot.rank_scan(result, axes=figure.subplots(1, 3))
+    elif isinstance(result, tucker.Fit):
+        figure = Figure(figsize=(4 + 3 * len(result.modes), 3.5), layout="constrained")
+        *panels, last = figure.subplots(1, len(result.modes) + 1)
+        for panel, mode, factor in zip(panels, result.modes, result.factors, strict=True):
+            panel.plot(factor[:, :DRAWN_COLUMNS].real.numpy(force=True), linewidth=1)
+            panel.set_title(f"mode {mode}" if names is None else names[mode], parse_math=False)
+        plot.convergence(result, ax=last).set_title("convergence")
+        error = float(result.error)
+        figure.suptitle(f"Leading columns at ranks {result.ranks}, relative error {error:.4g}")
     else:
         order = len(result.factors)
         rank = len(result.weights)

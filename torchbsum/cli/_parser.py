@@ -2,12 +2,16 @@
 
 import argparse
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
+
+Add = Callable[..., Any]
 
 EXAMPLES = ("indian-pines", "covid19", "kinetic", "il2")
 USAGE = """examples:
   torchbsum cp --example indian-pines --rank 10 --starts 32 --output fit.npz --plot fit.png
-  torchbsum cp data.mat --key X --rank 1:10 --non-negative --plot scan.png"""
+  torchbsum cp data.mat --key X --rank 1:10 --non-negative --plot scan.png
+  torchbsum tucker --example indian-pines --ranks 20,20,10 --output fit.npz"""
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -21,21 +25,37 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    shared: dict[str, Any] = {
+        "epilog": USAGE,
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,
+    }
     cp = commands.add_parser(
         "cp",
-        help="decompose a tensor, at one rank or at several",
+        help="write a tensor as a sum of outer products, at one rank or at several",
         usage="%(prog)s (FILE | --example NAME) --rank RANK [options]",
         description="Write a tensor as a sum of outer products. NaN marks a missing entry.",
-        epilog=USAGE,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        allow_abbrev=False,
+        **shared,
     )
-    _add_cp_arguments(cp)
+    tucker = commands.add_parser(
+        "tucker",
+        help="compress a tensor to a core and a basis for each mode",
+        usage="%(prog)s (FILE | --example NAME) (--ranks RANKS | --target-error ERROR) [options]",
+        description="Compress a tensor to a core and its bases. NaN marks a missing entry.",
+        **shared,
+    )
+    _add_arguments(cp, _add_cp_arguments)
+    _add_arguments(tucker, _add_tucker_arguments)
     options = parser.parse_args(argv)
+    command = commands.choices[options.command]
     if (options.file is None) == (options.example is None):
-        cp.error("give either a FILE or --example NAME")
+        command.error("give either a FILE or --example NAME")
     if options.key is not None and options.file is None:
-        cp.error("--key picks an array from a FILE, and an example has only one")
+        command.error("--key picks an array from a FILE, and an example has only one")
+    if command is tucker:
+        if options.ranks is None and options.target_error is None:
+            tucker.error("give --ranks, or a --target-error for which they are to be chosen")
+        return options
     if options.holdout is not None and isinstance(options.rank, int):
         cp.error(f"--holdout compares ranks; give several, as in --rank 1:{options.rank}")
     if options.keep is not None and not isinstance(options.rank, int):
@@ -43,28 +63,15 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     return options
 
 
-def _add_cp_arguments(parser: argparse.ArgumentParser) -> None:
+def _add_arguments(parser: argparse.ArgumentParser, add_own: Callable[[Add], None]) -> None:
     add = parser.add_argument_group("data").add_argument
     add("file", metavar="FILE", nargs="?", help="a .npy, .npz, .pt, .mat, .tns or .tns.gz file")
     add("--key", metavar="NAME", help="the array to take from a file that holds several")
     add("--example", metavar="NAME", choices=EXAMPLES, help=f"one of {', '.join(EXAMPLES)}")
-    add(
-        "--absent",
-        help="what a sparse file holds where it lists nothing: zero (default) or missing",
-    )
-    add("--entry-weights", metavar="FILE", help="an array that multiplies each entry's loss")
 
-    add = parser.add_argument_group("model").add_argument
-    add("--rank", type=_ranks, required=True, help="10, or ranks to scan: 1:10, 5:30:5 or 2,4,8")
-    add("--starts", type=_count, metavar="N", help="starts per rank (default 1, or 10 in a scan)")
-    add("--keep", type=_count, metavar="N", help="drop the starts that cannot catch the best N")
-    add("--loss", help="squared (default), poisson, bernoulli or huber")
-    add("--huber-delta", type=float, metavar="SIZE", help="by default, from the residuals")
-    add("--non-negative", action="store_true", help="keep every factor non-negative")
-    add("--holdout", type=float, metavar="SHARE", help="score a scan on this share of the entries")
+    add_own(parser.add_argument_group("model").add_argument)
 
     add = parser.add_argument_group("run").add_argument
-    add("--method", help="accelerated (default), als, proximal, adaptive, mbi or misum")
     add("--max-iter", type=int, metavar="N", help="the most steps of a start (default 1000)")
     add("--tol", type=float, help="stop at this relative gain per step, and no sooner")
     add("--seed", type=int, metavar="N", help="make the result repeatable")
@@ -76,6 +83,39 @@ def _add_cp_arguments(parser: argparse.ArgumentParser) -> None:
     add("--output", metavar="PATH", help="write the result to a .npz file")
     add("--plot", metavar="PATH", help="draw the result in a .png, .pdf or .svg file")
     add("--quiet", action="store_true", help="print only warnings and errors")
+
+
+def _add_cp_arguments(add: Add) -> None:
+    add("--rank", type=_ranks, required=True, help="10, or ranks to scan: 1:10, 5:30:5 or 2,4,8")
+    add("--starts", type=_count, metavar="N", help="starts per rank (default 1, or 10 in a scan)")
+    add("--keep", type=_count, metavar="N", help="drop the starts that cannot catch the best N")
+    add("--loss", help="squared (default), poisson, bernoulli or huber")
+    add("--huber-delta", type=float, metavar="SIZE", help="by default, from the residuals")
+    add("--non-negative", action="store_true", help="keep every factor non-negative")
+    add("--holdout", type=float, metavar="SHARE", help="score a scan on this share of the entries")
+    add(
+        "--absent",
+        help="what a sparse file holds where it lists nothing: zero (default) or missing",
+    )
+    add("--entry-weights", metavar="FILE", help="an array that multiplies each entry's loss")
+    add("--method", help="accelerated (default), als, proximal, adaptive, mbi or misum")
+
+
+def _add_tucker_arguments(add: Add) -> None:
+    add("--ranks", type=_tucker_ranks, help="one for each mode, as in 20,20,10, or one for all")
+    add("--target-error", type=float, metavar="ERROR", help="choose ranks that meet this error")
+    add("--modes", type=_modes, help="those to decompose, counted from 0, as in 0,1 (default all)")
+    add("--starts", type=_count, metavar="N", help="starts (default 1)")
+
+
+def _tucker_ranks(text: str) -> int | list[int]:
+    return [_count(part) for part in text.split(",")] if "," in text else _count(text)
+
+
+def _modes(text: str) -> list[int]:
+    if not re.fullmatch(r"\s*\d+\s*(,\s*\d+\s*)*", text):
+        raise argparse.ArgumentTypeError(f"expected modes such as 0,1, got {text!r}")
+    return [int(part) for part in text.split(",")]
 
 
 def _count(text: str) -> int:

@@ -9,7 +9,6 @@ from .._boundary import _arguments
 from .._boundary._stored import Format
 from .._tensor._interface import Data
 from .._tensor._open import unrounded
-from .._tensor._range import double
 from ..core._run._checkpoint import Checkpoint
 from ..core._run._loop import Finished, Observer
 from ..core._run._progress import Bar, Callback
@@ -72,7 +71,7 @@ class Job:
                 init = "random"  # the file's factors replace the start, so spare a costly one
 
         problem, factors, chosen = set_up(
-            unrounded(data, self.checkpoint is not None and is_double(self.checkpoint)),
+            unrounded(data, self.checkpoint is not None and self.checkpoint.is_double),
             options["rank"],
             n_starts=options["n_starts"],
             method=options["method"],
@@ -153,13 +152,4 @@ def describe_call(checkpoint: Checkpoint, problem: LeastSquares, given: Mapping[
         "constraints": problem.modes.proxes or None,
         "fixed_modes": sorted(set(range(len(data.shape))) - set(problem.modes.free)),
     }
-    facts = {"x.shape": str((*data.batch, *data.shape)), "precision": str(data.given_dtype)}
-    checkpoint.belongs_to({**given, **understood}, facts, DEFAULTS)
-
-
-def is_double(checkpoint: Checkpoint) -> bool:
-    """Whether it was begun in double precision, in which it then has to go on."""
-    if checkpoint.saved is None:
-        return False
-    dtype = checkpoint.saved["run"]["parameters"][0].dtype
-    return dtype == double(dtype)
+    checkpoint.belongs_to({**given, **understood}, data.described(), DEFAULTS)

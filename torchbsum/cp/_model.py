@@ -6,11 +6,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .._boundary._arrays import computing_device
 from .._boundary._precision import without_autocast
 from .._tensor._available import explaining_exhaustion
-from .._tensor._memory import budget
-from .._tensor._range import check_cast
+from .._tensor._memory import rebudgeted
+from .._tensor._open import following
 from ..core._model import Module
 from ._losses._choice import Loss, movable
 from ._problem import LeastSquares
@@ -75,7 +74,6 @@ class Model(Module):
         factors = by_waves(movable, problem, factors, factors, range(given))
         problem, *_ = chosen.begun(problem, factors, range(0))
         super().__init__(problem)
-        self._has_limit = memory_limit is not None
         self.factors = torch.nn.ParameterList(
             torch.nn.Parameter(factor, requires_grad=mode in problem.modes.free)
             for mode, factor in enumerate(factors)
@@ -94,15 +92,7 @@ class Model(Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Behind `to`, `cuda`, `double` and the like: the data follow the factors."""
         old: LeastSquares = self._holder.whole
-        data = old.data
-        like = fn(torch.empty(0, dtype=data.dtype, device=data.device))
-        if like.dtype != data.dtype:
-            check_cast(data.squared_norm, data.dtype, like.dtype)
-        if (like.device, like.dtype) != (data.device, data.dtype):
-            data = data.to(computing_device(None, like.device), like.dtype)
-            allowed = old.budget
-            if not self._has_limit:  # the default depends on the device
-                work = allowed.wave._replace(starts=old.starts, tensors=data.tensors)
-                allowed = budget(data, work, None)
+        if (data := following(old.data, fn)) is not old.data:
+            allowed = rebudgeted(old.budget, data, old.starts)
             self._holder.hold(old.remade(data, old.preset, allowed, old.starts))
         return super()._apply(fn, recurse)

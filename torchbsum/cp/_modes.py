@@ -43,16 +43,18 @@ class Modes(NamedTuple):
 
 def parse_modes(constraints: Any, fixed_modes: Any, data: Data, rank: int) -> Modes:
     order = len(data.shape)
-    if fixed_modes is None:
-        fixed_modes = ()
-    elif not hasattr(fixed_modes, "__iter__"):
-        fixed_modes = (fixed_modes,)
-    fixed = {_mode("fixed_modes", mode, order) for mode in fixed_modes}
+    fixed = _arguments.modes("fixed_modes", fixed_modes, order)
     free = tuple(mode for mode in range(order) if mode not in fixed)
     if not free:
         raise ValueError(f"fixed_modes={fixed_modes!r} fixes every mode; leave one free to fit")
     if isinstance(constraints, Mapping):
-        by_mode = {_mode("constraints", mode, order): prox for mode, prox in constraints.items()}
+        by_mode = dict(
+            zip(
+                _arguments.modes("constraints", constraints, order),
+                constraints.values(),
+                strict=True,
+            )
+        )
         if len(by_mode) < len(constraints):
             raise ValueError(f"constraints names a mode twice in {list(constraints)}; keep one")
     else:
@@ -68,13 +70,6 @@ def parse_modes(constraints: Any, fixed_modes: Any, data: Data, rank: int) -> Mo
         if prox.value(prox.prox(far / FAR, 0.0, 1), 1).any():
             penalised.append(mode)
     return Modes(free, proxes, tuple(bounded), tuple(penalised))
-
-
-def _mode(name: str, value: Any, order: int) -> int:
-    mode = _arguments.integer(f"a mode in {name}", value, -order)
-    if mode >= order:
-        raise ValueError(f"{name} names mode {mode}, but the modes are 0 to {order - 1}")
-    return mode % order
 
 
 def _check_prox(prox: Any, mode: int, factor: torch.Tensor) -> None:

@@ -78,7 +78,9 @@ class Revival(Observer):
         values = list(state.at.values)
         column = chosen.unsqueeze(-2)
         rng = np.random.default_rng(state.step)
-        size = (SEED_SIZE**2 * problem.data.unweighted_norm) ** (0.5 / len(modes.free))
+        size = (SEED_SIZE**2 * problem.data.for_start(problem.data.unweighted_norm)) ** (
+            0.5 / len(modes.free)
+        )
         for mode in modes.free:
             drawn = torch.from_numpy(rng.random((problem.data.shape[mode], 1))).to(size.device)
             seed = (drawn / drawn.norm() * size.view(-1, 1, 1)).to(values[mode].dtype)

@@ -75,8 +75,7 @@ def by_waves(
 
 
 def _size(problem: LeastSquares) -> tuple[int, ...]:
-    wave = problem.budget.wave
-    return (wave.starts, wave.tensors)[: problem.batch_dims]
+    return problem.budget.wave.size[: problem.batch_dims]
 
 
 def _inference_step(*arguments: Any) -> Step:

@@ -77,6 +77,18 @@ def balanced(factors: Sequence[Tensor], modes: Sequence[int]) -> list[Tensor]:
     ]
 
 
+def unit(factor: Tensor) -> Tensor:
+    """With columns of length 1, or 0."""
+    norms = torch.linalg.vector_norm(factor, dim=-2, keepdim=True)
+    return factor / norms.where(norms > 0, 1)
+
+
+def within(basis: Tensor, factor: Tensor) -> Tensor:
+    """Each column projected onto the span, at its own length."""
+    inside = unit(basis @ (basis.mH @ factor.to(basis.dtype)))
+    return (inside * torch.linalg.vector_norm(factor, dim=-2, keepdim=True)).to(factor.dtype)
+
+
 def _inner_products(problem: LeastSquares, factors: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     """Re⟨x, component⟩ for each component (..., R), and ‖x̂‖² (...), over the observed entries."""
     mode = problem.modes.free[0]

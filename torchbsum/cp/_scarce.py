@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._tensor._observations import Observations
+from .._tensor._singular import singular_vectors
 from ..core._batch import choose
 from ..core._iterate import Iterate
 from ..core._protocol import Update
@@ -18,7 +20,7 @@ from ._bound import FactorBound
 from ._methods import for_each_system
 from ._problem import LeastSquares
 from ._run import blocks_of, by_waves, run_blocks
-from ._scaling import balanced, scaled_to_data
+from ._scaling import balanced, scaled_to_data, unit, within
 from ._solvers import curvature
 from ._starts import Init, draw_starts
 
@@ -26,9 +28,12 @@ from ._starts import Init, draw_starts
 LEAST_MISSING = 0.1
 # One component is dominant if it leaves less than this share of the squared norm.
 DOMINANT_BELOW = 0.3
+# Or if it is the data's mean level, however noisy: its columns have this cosine with a constant.
+LEVEL_COSINE = 0.7
 RANK_ONE_STARTS = 4  # a constant one, and random ones for data of both signs
 RANK_ONE_SWEEPS = 6
 LEAN = 1.5  # the dominant column's length in each column of a start, whose own is 1
+SPECTRAL_LEAN = 4  # times that, for a singular vector: with less, one start in four misses one
 ANNEALED_SWEEPS = 10
 ANNEALED_RIDGE = (0.5, 0.1)  # in the first of them and the last, over a typical row's curvature
 # With Gaussian factors and five entries to a parameter, over half of all starts miss a component.
@@ -50,6 +55,11 @@ def prepared(
 ) -> list[Tensor]:
     """For a problem without constraints or fixed modes."""
     dominant = _dominant_component(problem, lockstep)
+    if isinstance(problem.data, Observations) and not dominant[-1]:
+        rng = np.random.default_rng(0)
+        width = factors[0].shape[-1] + 1  # one more, for any mean that the model does not share
+        bases = [singular_vectors(problem.data, k, width, rng) for k in range(len(factors))]
+        factors = by_waves(partial(_spectral, bases), problem, factors, factors, starts)
     for_all = [x.expand(len(factors[0]), *x.shape[1:]) for x in dominant]
     return by_waves(partial(_prepared, lockstep), problem, [*factors, *for_all], factors, starts)
 
@@ -69,7 +79,9 @@ def _dominant_component(problem: LeastSquares, lockstep: Sequence[Observer]) -> 
     end = run_blocks(single, factors, blocks_of(single), stopping, lockstep).uninterrupted()
     best = best_start(end.objective)
     dominant = of_best(end.history[..., -1], best).square() < DOMINANT_BELOW
-    return [*(_unit(of_best(factor, best))[None] for factor in end.values), dominant[None]]
+    columns = [unit(of_best(factor, best)) for factor in end.values]
+    cosines = torch.stack([c.sum((-2, -1)).abs() / c.shape[-2] ** 0.5 for c in columns])
+    return [x[None] for x in (*columns, dominant | (cosines > LEVEL_COSINE).all(0))]
 
 
 def _prepared(
@@ -99,6 +111,19 @@ def _prepared(
     return balanced(factors, problem.modes.free)
 
 
+def _spectral(
+    bases: Sequence[Tensor], problem: LeastSquares, factors: Sequence[Tensor]
+) -> list[Tensor]:
+    """Starts in the span of the singular vectors, each column leaning toward one of its own.
+
+    With a thousandth observed, a random start has too little of any component to find it.
+    """
+    rank = factors[0].shape[-1]
+    inside = [within(b, f) * (f != 0) for b, f in zip(bases, factors, strict=True)]
+    own = [SPECTRAL_LEAN * b[..., torch.arange(rank) % b.shape[-1]] for b in bases]
+    return _leaning(problem, inside, own)
+
+
 def _leaning(
     problem: LeastSquares, factors: Sequence[Tensor], columns: Sequence[Tensor]
 ) -> list[Tensor]:
@@ -108,7 +133,7 @@ def _leaning(
     rows that disagree then explain each other by growing where nothing was observed.
     """
     leaning = [
-        (_unit(factor) + LEAN * column) * (factor != 0)  # empty slices and a scan's padding stay 0
+        (unit(factor) + LEAN * column) * (factor != 0)  # empty slices and a scan's padding stay 0
         for factor, column in zip(factors, columns, strict=True)
     ]
     return scaled_to_data(problem, leaning)
@@ -126,7 +151,7 @@ def _weakest_redrawn(
     redrawn = []
     for factor, norm in zip(factors, norms, strict=True):
         drawn = torch.from_numpy(rng.standard_normal((factor.shape[-2], 1))).to(factor)
-        redrawn.append((_unit(drawn) * norm).where(column & (factor != 0), factor))
+        redrawn.append((unit(drawn) * norm).where(column & (factor != 0), factor))
     return redrawn
 
 
@@ -153,8 +178,3 @@ class _AnnealedBound(FactorBound):
         ridge = level * for_each_system(typical, len(self.weights))
         weight = self.equations.row_weight
         self.diagonal = self.weights + (ridge if weight is None else ridge * weight)
-
-
-def _unit(factor: Tensor) -> Tensor:
-    norms = torch.linalg.vector_norm(factor, dim=-2, keepdim=True)
-    return factor / norms.where(norms > 0, 1)

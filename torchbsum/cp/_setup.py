@@ -9,16 +9,14 @@ from torch import Tensor
 from .._boundary import _arguments
 from .._tensor._interface import Data
 from .._tensor._memory import budget, check_rank, parse_limit, survey
-from ..core._run._stopping import Stopping
+from ..core._run._stopping import NEGLIGIBLE_GAIN, SINGLE_TOL, Stopping
 from ._losses._choice import SQUARED, Loss
 from ._methods import Preset, preset_named
 from ._modes import Modes, parse_modes
 from ._problem import LeastSquares
 from ._starts import draw_starts, parse_init
 
-SINGLE_TOL = 1e-6  # about ten times what float32 can resolve
-NEGLIGIBLE_GAIN = 1e-4  # a share of the error, for which the default method does not crawl on
-NEGLIGIBLE_LIKELIHOOD = 1e-6  # most of such an error is noise that no model explains
+NEGLIGIBLE_LIKELIHOOD = 1e-6  # most of a likelihood's error is noise that no model explains
 
 
 class Setup(NamedTuple):

@@ -10,14 +10,10 @@ from torch import Tensor
 
 from .._boundary import _arguments
 from .._boundary._arrays import as_tensor, placed
-from .._boundary._linalg import eigh
 from .._tensor._interface import Data
+from .._tensor._singular import normal, singular_vectors, sketch_bytes
 from ._modes import Modes
 
-# Up to this many rows a Gram matrix costs no more than iterating on a sketch of it.
-MAX_GRAM_ROWS = 512
-OVERSAMPLING = 10
-POWER_STEPS = 4
 SIZING_STEPS = 8
 
 
@@ -35,8 +31,7 @@ class Init(NamedTuple):
         return max((len(given) for given in self.given if given is not None), default=0)
 
     def scratch_bytes(self, data: Data, rank: int) -> int:
-        sides = (rows * _sketch_width(rows, rank) for rows in data.shape)
-        return 5 * data.tensors * max(sides) * data.dtype.itemsize if self.svd else 0
+        return sketch_bytes(data, rank) if self.svd else 0
 
 
 def parse_init(init: Any, n_starts: Any, data: Data, rank: int, modes: Modes) -> Init:
@@ -125,16 +120,13 @@ def draw_starts(
     An `init` for one start goes first, and the others are random. Those get the squared
     `norm` (B,), which by default is the data's.
     """
-    norm = data.unweighted_norm if norm is None else norm
+    norm = data.for_start(data.unweighted_norm if norm is None else norm)
     sketches, draws = rng.spawn(2)
-    factors = list(
-        _random(draws, (init.starts, data.tensors, sum(data.shape), rank), data).split(
-            data.shape, 2
-        )
-    )
+    shape = (init.starts, data.tensors, sum(data.shape), rank)
+    factors = list(normal(draws, shape, data.dtype, data.device).split(data.shape, 2))
     for mode, given in enumerate(init.given):
         if init.svd:
-            vectors = _singular_vectors(data, mode, rank, sketches)
+            vectors = singular_vectors(data, mode, rank, sketches)
             factors[mode][0, :, :, : vectors.shape[-1]] = vectors * data.shape[mode] ** 0.5
         inside = _inside(factors[mode], modes.proxes.get(mode))
         factors[mode] = factor = inside.clone(memory_format=torch.contiguous_format)
@@ -153,15 +145,6 @@ def draw_starts(
     return factors if data.batch else [factor[:, 0] for factor in factors]
 
 
-def _random(rng: np.random.Generator, shape: tuple[int, ...], data: Data) -> Tensor:
-    """Drawn start by start, so that a start does not depend on how many follow it."""
-    if data.dtype.is_complex:
-        drawn = torch.view_as_complex(torch.from_numpy(rng.standard_normal((*shape, 2))))
-    else:
-        drawn = torch.from_numpy(rng.standard_normal(shape))
-    return drawn.to(data.device, data.dtype)
-
-
 def _match_norm(factors: list[Tensor], norm: Tensor, modes: Sequence[int]) -> None:
     """Rescale these modes alike, so that the components together have this squared norm."""
     kept = (f.clone() if f.requires_grad else f for f in factors)  # autograd needs them unchanged
@@ -170,29 +153,6 @@ def _match_norm(factors: list[Tensor], norm: Tensor, modes: Sequence[int]) -> No
     ratio = (norm / total).nan_to_num(1.0, 1.0) ** (0.5 / len(modes))
     for mode in modes:
         factors[mode].mul_(ratio[..., None, None])
-
-
-def _sketch_width(rows: int, rank: int) -> int:
-    return rows if rows <= max(MAX_GRAM_ROWS, 4 * rank) else rank + OVERSAMPLING
-
-
-def _singular_vectors(data: Data, mode: int, rank: int, rng: np.random.Generator) -> Tensor:
-    """(B, I, min(I, R)): the leading left singular vectors of the unfolding, largest entry > 0."""
-    rows = data.shape[mode]
-    width = _sketch_width(rows, rank)
-    scale = data.squared_norm.view(-1, 1, 1).clamp(min=torch.finfo(data.dtype).tiny)
-    scale = scale.to(data.dtype)
-    if width == rows:
-        vectors = eigh(data.unfolding_gram(mode, None) / scale)[1]
-    else:
-        image = torch.from_numpy(rng.standard_normal((rows, width))).to(data.device, data.dtype)
-        image = image.expand(data.tensors, -1, -1)
-        for _ in range(POWER_STEPS):
-            basis = torch.linalg.qr(image).Q
-            image = data.unfolding_gram(mode, basis) / scale
-        vectors = basis @ eigh(basis.mH @ image)[1]
-    vectors = vectors[..., -rank:].flip(-1)
-    return vectors * vectors.gather(1, vectors.abs().argmax(1, keepdim=True)).sgn().conj()
 
 
 def _inside(factor: Tensor, prox: Any) -> Tensor:

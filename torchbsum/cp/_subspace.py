@@ -20,6 +20,7 @@ from ..core._step._extrapolation import PREVIOUS
 from . import _bases
 from ._bound import ORTHOGONAL_SWEEPS
 from ._problem import LeastSquares
+from ._scaling import within
 
 # A pass with fewer multiplications than this takes no longer than the fixed cost of a step.
 LEAST_WORK = 2**21
@@ -113,7 +114,7 @@ class Subspace(Observer):
             bases = sketch.bases(data, run.at.values[0].shape[-1])
             self._shared = bases, data.project(bases)
         bases, core = self._shared
-        run.restart([_within(b, factor) for b, factor in zip(bases, run.at.values, strict=True)])
+        run.restart([within(b, factor) for b, factor in zip(bases, run.at.values, strict=True)])
         self._begin_round(run, [basis.expand(len(run.ids), -1, -1) for basis in bases], core)
 
     def _leave(self, run: Run) -> None:
@@ -157,10 +158,3 @@ class Subspace(Observer):
 
 def _problem(run: Run) -> LeastSquares:
     return cast(LeastSquares, run.problem)
-
-
-def _within(basis: Tensor, factor: Tensor) -> Tensor:
-    """Each column projected onto the span, at its own length."""
-    inside = basis @ (basis.mH @ factor.to(basis.dtype))
-    have, want = (torch.linalg.vector_norm(x, dim=-2, keepdim=True) for x in (inside, factor))
-    return (inside * (want / have).nan_to_num(0, 0, 0)).to(factor.dtype)

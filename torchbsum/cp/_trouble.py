@@ -72,10 +72,7 @@ def unobserved_ratio(data: Data, fit: Fit) -> float:
     ]
     first = factors[0] * fit.weights.view(1, data.tensors, 1, -1)
     observed = data.observed_norm([first, *factors[1:]])[0]
-    unobserved = overlaps(fit).sum((-2, -1)).flatten() - observed
-    share = data.observed_share
-    squares = unobserved / (1 - share) / (data.unweighted_norm / share)
-    return float(squares.nan_to_num(0, 0, 0).clamp(min=0).max().sqrt())
+    return data.unobserved_ratio(overlaps(fit).sum((-2, -1)).flatten() - observed)
 
 
 def signal_share(fit: Fit) -> Tensor:

@@ -1,4 +1,4 @@
-"""TensorLy's CP functions and classes on torchbsum's engine: change the import, keep the call."""
+"""TensorLy's CP and Tucker functions on torchbsum's engine: change the import, keep the call."""
 
 from importlib.util import find_spec as _find_spec
 
@@ -8,14 +8,18 @@ if _find_spec("tensorly") is None:
 from ._constrained import ConstrainedCP, constrained_parafac
 from ._non_negative import CP_NN, CP_NN_HALS, non_negative_parafac, non_negative_parafac_hals
 from ._parafac import CP, parafac
+from ._tucker import Tucker, partial_tucker, tucker
 
 __all__ = [
     "CP",
     "CP_NN",
     "CP_NN_HALS",
     "ConstrainedCP",
+    "Tucker",
     "constrained_parafac",
     "non_negative_parafac",
     "non_negative_parafac_hals",
     "parafac",
+    "partial_tucker",
+    "tucker",
 ]

@@ -70,7 +70,7 @@ def fit(
     verbose = _options.level("verbose", verbose)
     normalize = _options.switch("normalize_factors", normalize_factors)
     return_errors = _options.switch("return_errors", return_errors)
-    fixed = set(_options.modes_of("fixed_modes", fixed_modes, len(given.shape)))
+    fixed = set(_arguments.modes("fixed_modes", fixed_modes, len(given.shape)))
     rng = _options.random_source(random_state)
 
     def decomposition(factors: Sequence[Tensor]) -> Any:

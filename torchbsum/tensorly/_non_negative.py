@@ -92,7 +92,7 @@ def non_negative_parafac_hals(
         _arguments.choice("nn_modes", nn_modes, ("all",))
         nn_modes = range(order)
     proxes: dict[int, Prox] = {
-        mode: NonNegative() for mode in _options.modes_of("nn_modes", nn_modes, order)
+        mode: NonNegative() for mode in _arguments.modes("nn_modes", nn_modes, order)
     }
     if proxes:
         given.must_be_real("non_negative_parafac_hals")

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -67,25 +67,12 @@ def count(name: str, value: Any, least: int = 1) -> int:
     return _arguments.integer(name, int(value) if whole else value, least)
 
 
-def modes_of(name: str, modes: Any, order: int) -> list[int]:
-    """Modes counted from 0, in the order given."""
-    if modes is None:
-        return []
-    if isinstance(modes, np.ndarray | Tensor):
-        modes = modes.tolist()
-    listed = modes if isinstance(modes, Iterable) and not isinstance(modes, str) else [modes]
-    found = [_arguments.integer(f"a mode in {name}", mode, -order) for mode in listed]
-    if max(found, default=0) >= order:
-        raise ValueError(f"{name} names mode {max(found)}, but the modes are 0 to {order - 1}")
-    return [mode % order for mode in found]
-
-
 def by_mode(name: str, value: Any, order: int) -> dict[int, Any]:
     """From one value for all modes, a list or a dict. None, False and 0 leave a mode out."""
     if isinstance(value, np.ndarray | Tensor):
         value = value.tolist()
     if isinstance(value, Mapping):
-        values = dict(zip(modes_of(name, value, order), value.values(), strict=True))
+        values = dict(zip(_arguments.modes(name, value, order), value.values(), strict=True))
         if len(values) < len(value):
             raise ValueError(f"{name} names a mode twice in {list(value)}; keep one")
     elif isinstance(value, list | tuple):

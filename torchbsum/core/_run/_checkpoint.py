@@ -5,6 +5,8 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
+import torch
+
 from ..._boundary._files import check_writable
 from ..._boundary._labels import label
 from ..._boundary._stored import Format, Record
@@ -42,6 +44,13 @@ class Checkpoint(Observer):
         self.notes: Record = (self.saved or {}).get("notes", {})
         self.writes = True
         self._unsaved: Snapshot | None = None
+
+    @property
+    def is_double(self) -> bool:
+        """Whether the file was begun in double precision, in which its run has to go on."""
+        return self.saved is not None and (
+            self.saved["run"]["parameters"][0].dtype.to_real() == torch.float64
+        )
 
     def belongs_to(
         self, options: Mapping[str, Any], facts: Mapping[str, str], defaults: Mapping[str, Any]

@@ -9,6 +9,8 @@ from ..._boundary import _arguments
 from ._outlook import Outlook
 
 DEFAULT_TOL = 1e-8
+SINGLE_TOL = 1e-6  # about ten times what float32 can resolve
+NEGLIGIBLE_GAIN = 1e-4  # a share of the error, for which a decomposition does not crawl on
 # A descent is brisk, and left to meet `tol`, for this many steps,
 BRISK_STEPS = 40
 # and while each window of steps gains less than this share of what the one before it did.

@@ -62,7 +62,8 @@ class EntrywiseLoss(LeastSquares):
 
     def evaluate(self, at: Iterate) -> Evaluation:
         loss = self.loss(at.values).relu()
-        return Evaluation(loss, self.error(loss))
+        # With a `rounding`, even of 0, a first step that a ridge has raised is no convergence.
+        return Evaluation(loss, self.error(loss), torch.zeros_like(loss))
 
     def evaluate_update(self, at: Iterate, mode: int, factor: Tensor) -> None:
         return None

@@ -20,7 +20,7 @@ from ...core._run._stopping import Stopping
 from .._bases import Sketch, can_share
 from .._collect import best_of, collect
 from .._fit import Fit
-from .._job import CHECKPOINT, begun, describe_call, is_double
+from .._job import CHECKPOINT, begun, describe_call
 from .._losses._choice import Loss
 from .._losses._huber import Huber
 from .._methods import preset_named
@@ -66,7 +66,7 @@ class ScanJob:
         first = None if folder is None else min(folder.glob("fit-*.pt"), default=None)
         earlier = None if first is None else Checkpoint(first, CHECKPOINT)
         self.delta: Tensor | None = None if earlier is None else earlier.notes.get("huber_delta")
-        data = unrounded(data, earlier is not None and is_double(earlier))
+        data = unrounded(data, earlier is not None and earlier.is_double)
         check_rank(data, ranks[-1])
         for rank in ranks:
             self.modes = loss.constrained(parse_modes(options["constraints"], (), data, rank))

@@ -1,0 +1,7 @@
+"""Tucker decomposition: a small core, and an orthonormal basis for each mode."""
+
+from ._decompose import decompose
+from ._fit import Fit, load
+from ._model import Model
+
+__all__ = ["Fit", "Model", "decompose", "load"]

@@ -1,0 +1,124 @@
+"""Tucker's loss, ‖x − x̂‖² over the observed entries, for a batch of starts and tensors."""
+
+import copy
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._tensor._dense import Dense
+from .._tensor._masked import Masked
+from .._tensor._memory import Budget
+from .._tensor._multilinear import Bases
+from .._tensor._slabs import Box
+from ..core._batch import Index, real_product
+from ..core._iterate import Evaluation, Iterate
+from ..core._protocol import Problem
+from ._orthonormal import unfolding
+
+
+class Residual(Problem):
+    """Slot k holds the factor of `modes[k]`, as (S, I, K) or for a batch of tensors (S, B, I, K).
+
+    For complete data the best core is X ×ₙ Uₙᴴ, so it is no variable, and the loss is ‖X‖² less
+    its squared norm. With entries missing, the core has the last slot.
+    """
+
+    def __init__(self, data: Dense, modes: Sequence[int], budget: Budget, starts: int) -> None:
+        self.data = data.prepared(budget.workload(starts, data.tensors))
+        self.passes = self.data.passes
+        self.modes = tuple(modes)
+        self.budget = budget
+        self.starts = starts
+        self.batch_dims = 2 if data.batch else 1
+        self.real = data.dtype.to_real()
+        self.has_core = isinstance(data, Masked) and data.missing > 0
+        self.is_exact = self.has_core
+        self._unit = torch.where(data.squared_norm > 0, data.squared_norm, 1)
+
+    def full(self, value: Tensor) -> Tensor:
+        """With both batch axes, also where there is one tensor."""
+        return value if self.data.batch else value[:, None]
+
+    def bases(self, values: Sequence[Tensor], but: int | None = None) -> Bases:
+        """The factors by mode, less that of one slot."""
+        by_mode = {mode: self.full(values[k]) for k, mode in enumerate(self.modes) if k != but}
+        return [by_mode.get(mode) for mode in range(len(self.data.shape))]
+
+    def projection(self, at: Iterate, but: int | None = None) -> Tensor:
+        """(S, B, …): X ×ₙ Uₙᴴ with all factors but one slot's. The model fills any holes in X."""
+        slots = [k for k in range(len(at.values)) if self.has_core or k != but]
+        return at.remember(("projection", but), slots, self._projection, at.values, but)
+
+    def core(self, at: Iterate) -> Tensor:
+        """(S, B, …). For complete data it comes from a projection at hand, if there is one."""
+        if self.has_core:
+            return self.full(at.values[-1])
+        for slot, mode in enumerate(self.modes):
+            if (y := at.recall(("projection", slot))) is not None:
+                moved = y.movedim(2 + mode, 2)
+                product = self.full(at.values[slot]).mH @ unfolding(y, mode)
+                return product.unflatten(3, moved.shape[3:]).movedim(2, 2 + mode)
+        return self.projection(at)
+
+    def evaluate(self, at: Iterate) -> Evaluation:
+        def per_member(x: Tensor) -> Tensor:
+            return x.to(self.real).reshape(at.values[0].shape[:-2])
+
+        if self.is_exact:
+            loss = self.residual(self.core(at), self.bases(at.values))
+            rounding = torch.zeros_like(loss)
+        else:
+            loss = self._expansion(self.core(at)).relu()
+            rounding = (self._unit * torch.finfo(self.real).eps * len(self.modes)).expand_as(loss)
+        return Evaluation(per_member(loss), per_member(self.error(loss)), per_member(rounding))
+
+    def loss(self, values: Sequence[Tensor]) -> Tensor:
+        """The residual itself. For complete data, it has the gradient of the expansion."""
+        core = self.core(Iterate(values))
+        with torch.set_grad_enabled(self.has_core and torch.is_grad_enabled()):
+            loss = self.residual(core, self.bases(values))
+        if not self.has_core and core.requires_grad:
+            expanded = self._expansion(core)
+            loss = loss + (expanded - expanded.detach())
+        return loss.to(self.real).view(values[0].shape[:-2])
+
+    def residual(self, core: Tensor, bases: Bases) -> Tensor:
+        """(S, B) in float64."""
+        return self.passes.residual(core, bases, self.data.observed)
+
+    def error(self, loss: Tensor) -> Tensor:
+        return (loss / self._unit).sqrt()
+
+    def select(self, members: Index) -> "Residual":
+        data = self.data
+        if data.batch and len(members[1]) < data.tensors:
+            data = data.select(torch.from_numpy(members[1]))
+        return Residual(data, self.modes, self.budget, len(members[0]))
+
+    def with_exact_loss(self, members: np.ndarray) -> Self:
+        problem = copy.copy(self)
+        problem.is_exact = True
+        return problem
+
+    def fingerprint(self) -> int:
+        return self.data.fingerprint()
+
+    def _expansion(self, core: Tensor) -> Tensor:
+        squares = real_product(core, core).flatten(2).sum(2, dtype=torch.float64)
+        return self.data.squared_norm - squares
+
+    def _projection(self, values: Sequence[Tensor], but: int | None) -> Tensor:
+        bases = self.bases(values)
+        others = self.bases(values, but)
+        if not self.has_core:
+            return self.passes.projection(others, values[0])
+
+        def filled(x: Tensor, box: Box, start: int) -> Tensor:
+            observed = self.data.observed(box)
+            assert observed is not None
+            return self.passes.model(self.full(values[-1]), bases, box, start).lerp(x, observed)
+
+        return self.passes.projection(others, values[0], filled)
