@@ -27,7 +27,7 @@ MAY_IMPORT = {
     "tucker": {"_boundary", "_tensor", "core", "prox"},
     "wmmse": {"_boundary", "core"},
     "tensorly": {"_boundary", "_tensor", "core", "cp", "prox", "tucker"},
-    "plot": {"_boundary", "core", "cp", "wmmse"},
+    "plot": {"_boundary", "_tensor", "core", "cp", "wmmse"},
     "cli": {"_boundary", "_tensor", "core", "cp", "plot", "prox", "tucker"},
 }
 
@@ -105,7 +105,8 @@ def test_the_main_job_loads_no_optional_or_slow_package():
 import sys
 from torchbsum import *
 cp.decompose([[1.0, 2.0], [2.0, 4.0]], 1)
-print(*{"matplotlib", "scipy", "tensorly", "torch._dynamo"} & set(sys.modules))
+optional = {"h5py", "matplotlib", "pandas", "pyttb", "scipy", "sparse", "tensorly", "xarray"}
+print(*{*optional, "torch._dynamo"} & set(sys.modules))
 """
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert run.stdout.split() == []

@@ -132,4 +132,4 @@ def test_matplotlib_is_an_extra():
         "sys.modules['matplotlib'] = None; from torchbsum import plot"
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert done.stderr.endswith('plots need matplotlib: pip install "torchbsum[plot]"\n')
+    assert done.stderr.endswith("needs matplotlib: pip install matplotlib\n")

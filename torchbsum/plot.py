@@ -1,6 +1,6 @@
 """Pictures of results. Each function draws on the axes given, or on a new figure, and returns them.
 
-This module needs matplotlib: pip install "torchbsum[plot]".
+This module needs matplotlib.
 """
 
 from collections.abc import Sequence
@@ -10,6 +10,10 @@ import numpy as np
 import torch
 
 from ._boundary._arrays import as_tensor
+from ._boundary._axes import Axis
+from ._boundary._extras import missing
+from ._boundary._ticks import abscissa
+from ._tensor._labelled import axes_of
 from .core._result import Outcome
 from .cp._scan._result import Scan
 
@@ -17,12 +21,13 @@ try:
     from matplotlib.axes import Axes
     from matplotlib.ticker import MaxNLocator, NullFormatter, StrMethodFormatter
 except ImportError as error:
-    raise ImportError('plots need matplotlib: pip install "torchbsum[plot]"') from error
+    raise missing("matplotlib", "plotting") from error
 
 __all__ = ["convergence", "factors", "rank_scan"]
 
 _GREY = "0.65"
 _MOST_MARKERS = 20  # a shorter mode is usually a list of items, and each gets a dot
+_MOST_BARS = 60
 _MOST_LABELS = 25
 _STEEP_STEPS = 4
 _AMPLITUDE = 0.45  # of a component's row, which is 1 high
@@ -65,27 +70,22 @@ def factors(
 
     Args:
         fit: A fit, or any `(weights, factors)` pair. Imaginary parts are drawn in grey.
-        names: A title for each mode.
+        names: A title for each mode. By default those of the data, over whose coordinates the
+            columns are drawn.
         index: Which fit of a batch to draw, such as 0 or (1, 2).
     """
     weights, matrices = _one_model(fit, index)
     order = len(matrices)
     rank = matrices[0].shape[1]
-    names = [f"mode {mode}" for mode in range(order)] if names is None else list(names)
-    if len(names) != order:
-        raise ValueError(f"names must have one name for each of {order} modes, got {names}")
-    panels = _panels("axes", axes, order, (1 + 3 * order, min(1.5 + 0.5 * rank, 14)))
-    for ax, matrix, name in zip(panels, matrices, names, strict=True):
-        largest = np.nan_to_num(np.abs(matrix), posinf=0).max(0)
-        scaled = matrix * (_AMPLITUDE / np.where(largest > 0, largest, 1))
-        style: dict[str, Any] = {"linewidth": 1, "marker": "." * (len(matrix) <= _MOST_MARKERS)}
-        for row, column in enumerate(scaled.T):
-            ax.axhline(-row, color="0.88", linewidth=0.6, zorder=0)
-            if np.iscomplexobj(column):
-                ax.plot(column.imag - row, color=_GREY, **style)
-            ax.plot(column.real - row, color=f"C{row}", **style)
-        ax.set(title=name, xlabel="index", yticks=[], ylim=(0.4 - rank, 0.6))
-        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    modes = axes_of(fit) or (Axis(),) * order
+    if names is not None:
+        if len(names := list(names)) != order:
+            raise ValueError(f"names must have one name for each of {order} modes, got {names}")
+        modes = tuple(axis._replace(name=str(n)) for axis, n in zip(modes, names, strict=True))
+    panels = _panels("axes", axes, order, (1 + 3 * order, min(2.5 + 0.5 * rank, 14)))
+    for mode, (ax, matrix, axis) in enumerate(zip(panels, matrices, modes, strict=True)):
+        _columns(ax, abscissa(ax, axis, mode, len(matrix)), matrix, axis)
+        ax.set(yticks=[], ylim=(0.4 - rank, 0.6))
     rows = range(0, rank, -(-rank // _MOST_LABELS))
     labels = [f"{row}" if weights is None else f"{row} ({weights[row]:.3g})" for row in rows]
     panels[0].set_yticks([-row for row in rows], labels)
@@ -101,7 +101,7 @@ def rank_scan(scan: Scan, *, axes: Any = None) -> list[Axes]:
     ranks = np.array(scan.ranks)
     best = _host(scan.error)
     flagged = scan.degenerate.numpy()
-    every = np.stack([_host(fit.starts.error) for fit in scan.values() if fit.starts is not None])
+    every = np.stack([_host((fit.starts or fit).error).ravel() for fit in scan.values()])
     errors.plot(ranks, best, "o-", color="C0", markersize=4, label="best start")
     if every.shape[1] > 1:
         points = (ranks.repeat(every.shape[1]), every.ravel())
@@ -111,6 +111,8 @@ def rank_scan(scan: Scan, *, axes: Any = None) -> list[Axes]:
         errors.plot(ranks, unseen, "s--", color="C1", markersize=4, label="held out")
     if flagged.any():
         errors.plot(ranks[flagged], best[flagged], "x", color="C3", ms=10, label="degenerate")
+    chosen = scan.ranks.index(scan.suggested_rank)
+    errors.scatter(ranks[chosen], best[chosen], 160, "none", edgecolors="C2", label="suggested")
     errors.set_ylabel("relative error")
     errors.legend(frameon=False)
     _log_if_wide(errors, np.concatenate(_heights(errors)))
@@ -124,6 +126,22 @@ def rank_scan(scan: Scan, *, axes: Any = None) -> list[Axes]:
         ax.set(xlabel="rank", xlim=(ranks[0] - 0.5, ranks[-1] + 0.5))
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     return panels
+
+
+def _columns(ax: Axes, places: np.ndarray, matrix: np.ndarray, axis: Axis) -> None:
+    """Items with names have no order, so they get bars and no line."""
+    largest = np.nan_to_num(np.abs(matrix), posinf=0).max(0)
+    scaled = matrix * (_AMPLITUDE / np.where(largest > 0, largest, 1))
+    are_items = axis.coords is not None and not axis.is_scale and len(matrix) <= _MOST_BARS
+    style: dict[str, Any] = {"linewidth": 1, "marker": "." * (len(matrix) <= _MOST_MARKERS)}
+    for row, column in enumerate(scaled.T):
+        ax.axhline(-row, color="0.88", linewidth=0.6, zorder=0)
+        parts = [(column.imag, _GREY)] * np.iscomplexobj(column) + [(column.real, f"C{row}")]
+        for heights, color in parts:
+            if are_items:
+                ax.bar(places, heights, 0.8 if color == _GREY else 0.6, -row, color=color)
+            else:
+                ax.plot(places, heights - row, color=color, **style)
 
 
 def _panels(name: str, axes: Any, count: int, size: tuple[float, float]) -> list[Axes]:

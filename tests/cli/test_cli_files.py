@@ -71,10 +71,12 @@ def test_a_lone_array_is_read_as_it_was_saved(name, x, tmp_path):
 
 @pytest.mark.parametrize("name", SAVERS)
 def test_several_arrays_are_listed_and_a_key_picks_one(name, tmp_path, capsys):
-    SAVERS[name](path := tmp_path / name, a=X, b=X[0])
-    assert refusal(path, capsys).endswith("with --key: 'a' (4, 3, 2), 'b' (3, 2)")
+    SAVERS[name](path := tmp_path / name, a=X, b=X[:1])
+    assert refusal(path, capsys).endswith("with --key: 'a' (4, 3, 2), 'b' (1, 3, 2)")
     assert "has no array 'c'" in refusal(path, capsys, "--key", "c")
-    np.testing.assert_array_equal(read(str(path), "b"), X[0])
+    np.testing.assert_array_equal(read(str(path), "b"), X[:1])
+    SAVERS[name](path, a=X[0], b=X)
+    np.testing.assert_array_equal(read(str(path), None), X)
 
 
 def test_npy_is_memory_mapped(tmp_path, capsys):
@@ -155,13 +157,13 @@ def test_a_pickle_is_refused_and_not_run(name, tmp_path, capsys):
 def test_missing_and_unknown_files(tmp_path, capsys, monkeypatch):
     assert "No such file" in refusal(tmp_path / "max_iter.npy", capsys)
     assert "directory" in refusal(tmp_path, capsys)
-    (path := tmp_path / "x.csv").write_text("1,2")
+    (path := tmp_path / "x.xlsx").write_text("1,2")
     assert "must end in .npy, .npz" in refusal(path, capsys)
     np.savez(path := tmp_path / "x.npz")
     assert "holds no array" in refusal(path, capsys)
     save_hdf5_mat(path := tmp_path / "x.mat", x=X)
     monkeypatch.setitem(sys.modules, "h5py", None)
-    with pytest.raises(ImportError, match=r'pip install "torchbsum\[mat\]"'):
+    with pytest.raises(ImportError, match="pip install h5py"):
         read(str(path), None)
 
 

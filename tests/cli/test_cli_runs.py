@@ -212,14 +212,17 @@ def test_a_warning_is_one_line_in_the_command_lines_words(capsys):
 
 @pytest.mark.parametrize(
     ("options", "module", "extra"),
-    [("x.npy --plot f.png", "matplotlib.axes", "plot"), ("--example il2", "tensorly", "tensorly")],
+    [
+        ("x.npy --plot f.png", "matplotlib.axes", "matplotlib"),
+        ("--example il2", "tensorly", '"tensorly>=0.10,<0.11"'),
+    ],
 )
 def test_a_missing_extra_says_what_to_install(options, module, extra, capsys, monkeypatch):
     monkeypatch.delitem(sys.modules, "torchbsum.plot", raising=False)
     monkeypatch.setitem(sys.modules, module, None)
     monkeypatch.setattr(cp, "decompose", pytest.fail)
     assert run(f"{options} --rank 1") == 1
-    assert capsys.readouterr().err.endswith(f'pip install "torchbsum[{extra}]"\n')
+    assert capsys.readouterr().err.endswith(f"pip install {extra}\n")
 
 
 @pytest.mark.parametrize(

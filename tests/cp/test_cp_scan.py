@@ -202,10 +202,27 @@ def test_a_sparse_scan_equals_the_dense_one(is_complex, device):
         torch.testing.assert_close(getattr(sparse, field), getattr(dense, field))
 
 
+@pytest.mark.parametrize(
+    ("rank", "noise", "holdout"), [(1, 0.3, None), (2, 0.3, 0.2), (3, 0.05, None), (3, 0, None)]
+)
+def test_the_planted_rank_is_suggested(rank, noise, holdout):
+    x = low_rank((16, 15, 14), rank, noise=noise)
+    scan = cp.scan_ranks(x, range(1, 6), n_starts=4, holdout=holdout, seed=0, max_iter=60)
+    assert scan.suggested_rank == rank and scan.reason in str(scan)
+
+
+def test_a_faint_component_is_not_suggested_and_too_short_a_scan_says_so():
+    """As scatter in a spectrum, it is real, and lowers the error a little."""
+    a, b, c = random_factors((16, 15, 14), 3)
+    x = reconstruct([a * [1, 1, 0.01], b, c]) + 0.03 * low_rank((16, 15, 14), 40, seed=1) / 40**0.5
+    assert cp.scan_ranks(x, range(1, 5), n_starts=3, seed=0, max_iter=60).suggested_rank == 2
+    assert "scan higher ranks" in cp.scan_ranks(x, [1, 2], seed=0).reason
+
+
 def test_the_example_chooses_a_rank(capsys):
     example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "choose_rank.py"))
     example["main"](max_rank=2, n_starts=2, thinning=20)
-    assert capsys.readouterr().out.count("Chosen: rank") == 3
+    assert capsys.readouterr().out.count("Suggested rank") == 3
 
 
 def test_odd_but_legitimate_scans():

@@ -255,4 +255,4 @@ sys.modules["tensorly"] = None
 import torchbsum.tensorly
 """
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert run.stderr.strip().endswith('pip install "torchbsum[tensorly]"')
+    assert run.stderr.strip().endswith('pip install "tensorly>=0.10,<0.11"')

@@ -8,8 +8,11 @@ from typing import Any
 import numpy as np
 
 from .._tensor._available import explaining_exhaustion
+from .._tensor._containers import unwrapped
+from .._tensor._entries import entries_of, is_sparse
 from ..cp._scan._result import Scan
 from . import _cp, _outputs, _tucker
+from ._contents import Hints
 from ._examples import load_example
 from ._read import read
 
@@ -20,19 +23,22 @@ def run(options: Namespace) -> bool:
     command: Any = {"cp": _cp, "tucker": _tucker}[options.command]
     paths = _outputs.check(options)
     if options.example is None:
-        x = read(options.file, options.key)
-        mask = None
-        names = None
+        hints = Hints(*(getattr(options, name, None) for name in Hints._fields))
+        x = unwrapped("x", read(options.file, options.key, hints))
     else:
-        x, mask, names = load_example(options.example)
+        x = load_example(options.example)
 
     def say(text: object) -> None:
         if not options.quiet:
             print(text, flush=True)
 
-    say(f"{options.example or options.file}: {_describe(x)}")
+    say(f"{options.example or options.file}: {_describe(x.array)}")
+    if any(axis.name for axis in x.axes):
+        say(f"  modes    {', '.join(axis.title(mode) for mode, axis in enumerate(x.axes))}")
+    for remark in x.remarks:
+        say(f"  note     {remark}")
     began = time.perf_counter()
-    result = command.fit(x, mask, options)
+    result = command.fit(x, options)
     seconds = time.perf_counter() - began
     whole = not (
         result.interrupted
@@ -43,7 +49,7 @@ def run(options: Namespace) -> bool:
         say(command.summary(result, options))
         say(f"{'Fitted in' if whole else 'Interrupted after'} {seconds:.1f} s")
     finally:  # a reader of the summary that has gone away must not cost the result
-        written = _outputs.write(result, names, paths, overwrite=whole)
+        written = _outputs.write(result, paths, overwrite=whole)
     if written:
         say(f"Wrote {' and '.join(map(os.fspath, written))}")
     return whole
@@ -51,6 +57,6 @@ def run(options: Namespace) -> bool:
 
 def _describe(x: Any) -> str:
     shape = " x ".join(map(str, x.shape))
-    if hasattr(x, "nnz"):
-        return f"{shape}, sparse with {x.nnz:,} entries"
+    if is_sparse(x):
+        return f"{shape}, sparse with {len(entries_of(x).values):,} entries"
     return f"{shape}, {str(x.dtype).removeprefix('torch.')}"

@@ -1,7 +1,19 @@
-"""What the reader of a file format gives."""
+"""What the reader of a file format takes, and what it gives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
+
+
+class Hints(NamedTuple):
+    """The options that say how to read a file."""
+
+    index_base: Sequence[int] | None = None
+    mode_columns: Sequence[str] | None = None
+    value_column: str | None = None
+    decimal: str | None = None
+    missing_value: str | None = None
+    coords: Sequence[str] | None = None
+    absent: str | None = None
 
 
 class Item(NamedTuple):
@@ -9,6 +21,8 @@ class Item(NamedTuple):
 
     shape: tuple[int, ...]
     load: Callable[[], Any]
+    listed: bool = True
+    """False for text, and for the parts of another item."""
 
 
 Contents = dict[str, Item]

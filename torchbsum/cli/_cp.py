@@ -4,16 +4,21 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .. import cp, prox
 from .._boundary._labels import label
 from ..core._run._checkpoint import REMEDY
 from ..cp._fit import Fit
 from ..cp._job import CHECKPOINT
+from ..cp._scan._diagnostics import match_scores
 from ..cp._scan._result import Scan
+from ..cp._scan._suggestion import EXACT
 from ._read import read
-from ._summary import lines_of_any_fit, table
+from ._summary import NEAR_BEST, lines_of_any_fit, table
 
 MOST_WEIGHTS = 10
+SAME_COMPONENTS = 0.95
 EXPLAINED = {
     "squared": "the sum of squares",
     "poisson": "the deviance",
@@ -37,18 +42,19 @@ PASSED_ON = (
 FORMER_TOL = (1e-4, 1e-6)
 
 
-def fit(x: Any, mask: Any, options: Namespace) -> Fit | Scan:
+def fit(x: Any, options: Namespace) -> Fit | Scan:
     if options.tol is None and options.checkpoint is not None:
         options.tol = _former_tol(Path(options.checkpoint), not isinstance(options.rank, int))
     arguments: dict[str, Any] = {name: getattr(options, name) for name in PASSED_ON} | {
         "n_starts": options.starts,
         "keep": options.keep,
-        "mask": mask,
         "entry_weights": options.entry_weights and read(options.entry_weights, None),
         "constraints": prox.NonNegative() if options.non_negative else None,
         "progress": False if options.quiet else None,
     }
     given = {name: value for name, value in arguments.items() if value is not None}
+    if options.absent == "missing" and options.mode_columns:  # as a table has it anyway
+        del given["absent"]
     if isinstance(options.rank, int):
         return cp.decompose(x, options.rank, **given)
     return cp.scan_ranks(x, options.rank, **given)
@@ -76,4 +82,19 @@ def summary(result: Fit | Scan, options: Namespace) -> str:
     if result.loss != "squared":
         delta = "" if result.huber_delta is None else f" with delta {result.huber_delta:.4g}"
         lines["loss"] = f"{result.loss}{delta}, objective {result.objective:.8g}"
-    return table(lines | common)
+    return table(lines | common | _agreement(result))
+
+
+def _agreement(fit: Fit) -> dict[str, str]:
+    """Among the starts that come near the best, or else between the best two."""
+    assert fit.starts is not None
+    finished = np.flatnonzero(fit.starts.status != "dropped").tolist()
+    if len(finished) < 2:
+        return {}
+    errors, scores = fit.starts.error.tolist(), match_scores(fit)
+    near = [k for k in finished if errors[k] <= float(fit.error) * (1 + NEAR_BEST) + EXACT]
+    best = near if len(near) > 1 else sorted(finished, key=errors.__getitem__)[:2]
+    least = min(scores[k] for k in best)
+    verdict = "the same components" if least >= SAME_COMPONENTS else "the components differ"
+    which = f"the {len(best)} best starts"
+    return {"agree": f"{which} have a match score of at least {least:.3f}: {verdict}"}

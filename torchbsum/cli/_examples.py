@@ -1,34 +1,27 @@
 """The data sets that come in TensorLy's wheel."""
 
-from typing import Any, NamedTuple
-
 import numpy as np
 
-
-class Example(NamedTuple):
-    x: np.ndarray
-    mask: np.ndarray | None
-    names: list[str]
+from .._boundary._axes import Axis
+from .._boundary._extras import require
+from .._tensor._labelled import Labelled
 
 
-def load_example(name: str) -> Example:
-    try:
-        from tensorly import datasets
-    except ImportError:
-        raise ImportError(
-            '--example takes its data from TensorLy: pip install "torchbsum[tensorly]"'
-        ) from None
+def load_example(name: str) -> Labelled:
+    require("tensorly", "--example")
+    datasets = require("tensorly.datasets", "--example")
     if name == "indian-pines":  # 16-bit counts, which single precision holds exactly
-        x = np.asarray(datasets.load_indian_pines().tensor, dtype=np.float32)
-        return Example(x, None, ["rows", "columns", "spectral bands"])
+        data = datasets.load_indian_pines()
+        axes = (Axis("rows"), Axis("columns"), Axis("spectral bands"))
+        return Labelled(np.asarray(data.tensor, dtype=np.float32), axes)
     loaders = {
         "covid19": datasets.load_covid19_serology,
         "il2": datasets.load_IL2data,
         "kinetic": datasets.load_kinetic,
     }
-    data: Any = loaders[name]()
-    missing = data.get("missing_values_position")
-    mask = None if missing is None else np.asarray(missing) == 0
-    return Example(
-        np.asarray(data.tensor), mask, [d.removesuffix(" mode").lower() for d in data.dims]
-    )
+    data = loaders[name]()
+    x = np.asarray(data.tensor)
+    if (missing := data.get("missing_values_position")) is not None:
+        x = np.ma.masked_array(x, np.asarray(missing) != 0)
+    names = [dim.removesuffix(" mode").lower() for dim in data.dims]
+    return Labelled(x, tuple(map(Axis.of, names, data.get("ticks") or [None] * x.ndim)))

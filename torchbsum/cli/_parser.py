@@ -1,6 +1,7 @@
 """The arguments. Nothing here loads torch, so help and usage errors come at once."""
 
 import argparse
+import csv
 import re
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,9 +9,20 @@ from typing import Any
 Add = Callable[..., Any]
 
 EXAMPLES = ("indian-pines", "covid19", "kinetic", "il2")
+ENDINGS = ".npy, .npz, .pt, .safetensors, .mat, .h5, .nc, .tns, .txt, .csv or .tsv"
+ABOUT_THE_FILE = (
+    "key",
+    "coords",
+    "missing_value",
+    "index_base",
+    "mode_columns",
+    "value_column",
+    "decimal",
+)
 USAGE = """examples:
   torchbsum cp --example indian-pines --rank 10 --starts 32 --output fit.npz --plot fit.png
   torchbsum cp data.mat --key X --rank 1:10 --non-negative --plot scan.png
+  torchbsum cp data.csv --mode-columns sample,gene,day --value-column level --rank 3
   torchbsum tucker --example indian-pines --ranks 20,20,10 --output fit.npz"""
 
 
@@ -50,8 +62,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     command = commands.choices[options.command]
     if (options.file is None) == (options.example is None):
         command.error("give either a FILE or --example NAME")
-    if options.key is not None and options.file is None:
-        command.error("--key picks an array from a FILE, and an example has only one")
+    for name in ABOUT_THE_FILE if options.file is None else ():
+        if getattr(options, name) is not None:
+            command.error(f"--{name.replace('_', '-')} is for a FILE; leave it out with --example")
     if command is tucker:
         if options.ranks is None and options.target_error is None:
             tucker.error("give --ranks, or a --target-error for which they are to be chosen")
@@ -65,9 +78,15 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
 def _add_arguments(parser: argparse.ArgumentParser, add_own: Callable[[Add], None]) -> None:
     add = parser.add_argument_group("data").add_argument
-    add("file", metavar="FILE", nargs="?", help="a .npy, .npz, .pt, .mat, .tns or .tns.gz file")
+    add("file", metavar="FILE", nargs="?", help=f"ends in {ENDINGS}")
     add("--key", metavar="NAME", help="the array to take from a file that holds several")
     add("--example", metavar="NAME", choices=EXAMPLES, help=f"one of {', '.join(EXAMPLES)}")
+    add("--coords", type=_names, metavar="NAMES", help="the vector of each mode, as in ids,-,times")
+    add("--missing-value", metavar="CODE", help="what stands for a missing entry, such as -999")
+    add("--index-base", type=_bases, metavar="0|1", help="a sparse file's first index")
+    add("--mode-columns", type=_names, metavar="NAMES", help="a table's, as in sample,gene,day")
+    add("--value-column", metavar="NAME", help="the column of a table that has the values")
+    add("--decimal", choices=("point", "comma"), help="a table's decimal mark, if it is unclear")
 
     add_own(parser.add_argument_group("model").add_argument)
 
@@ -80,7 +99,7 @@ def _add_arguments(parser: argparse.ArgumentParser, add_own: Callable[[Add], Non
     add("--checkpoint", metavar="PATH", help="save and resume here (a directory for a scan)")
 
     add = parser.add_argument_group("output").add_argument
-    add("--output", metavar="PATH", help="write the result to a .npz file")
+    add("--output", action="append", metavar="PATH", help="a .npz, .csv or .mat file; repeatable")
     add("--plot", metavar="PATH", help="draw the result in a .png, .pdf or .svg file")
     add("--quiet", action="store_true", help="print only warnings and errors")
 
@@ -115,6 +134,21 @@ def _tucker_ranks(text: str) -> int | list[int]:
 def _modes(text: str) -> list[int]:
     if not re.fullmatch(r"\s*\d+\s*(,\s*\d+\s*)*", text):
         raise argparse.ArgumentTypeError(f"expected modes such as 0,1, got {text!r}")
+    return [int(part) for part in text.split(",")]
+
+
+def _names(text: str) -> list[str]:
+    names = [name.strip() for name in next(csv.reader([text], skipinitialspace=True))]
+    if len(names) < 2 or not all(names):
+        raise argparse.ArgumentTypeError(
+            f"expected a name for each mode, as in a,b,c; got {text!r}"
+        )
+    return names
+
+
+def _bases(text: str) -> list[int]:
+    if not re.fullmatch(r"\s*[01]\s*(,\s*[01]\s*)*", text):
+        raise argparse.ArgumentTypeError(f"expected 0, 1, or one for each mode; got {text!r}")
     return [int(part) for part in text.split(",")]
 
 

@@ -1,26 +1,39 @@
 """The one array that a file holds, or that `--key` picks from it. No pickle is ever run."""
 
-import pickle
-import warnings
-import zipfile
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import torch
-
-from ._contents import Contents, Item, Refusal
+from .._tensor._containers import unwrapped
+from .._tensor._entries import is_sparse
+from ._beside import with_coords
+from ._contents import Contents, Hints, Refusal
+from ._csv import open_csv
+from ._hdf5 import open_hdf5, open_netcdf
 from ._mat import open_mat
+from ._missing import without_code
+from ._numpy import PICKLED, open_npy, open_npz
+from ._objects import with_objects
 from ._tns import open_tns
+from ._torch import open_pt, open_safetensors
 
 MOST_LISTED = 30
-PICKLED = "holds pickled Python objects, which are never loaded; save a plain array of numbers"
+READERS: dict[str, Callable[[Path, Hints], Any]] = {
+    ".npy": open_npy,
+    ".npz": open_npz,
+    **dict.fromkeys((".pt", ".pth"), open_pt),
+    ".safetensors": open_safetensors,
+    ".mat": open_mat,
+    **dict.fromkeys((".h5", ".hdf5"), open_hdf5),
+    **dict.fromkeys((".nc", ".nc4"), open_netcdf),
+    **dict.fromkeys((".tns", ".tns.gz", ".txt", ".txt.gz"), open_tns),
+    **dict.fromkeys((".csv", ".csv.gz", ".tsv", ".tsv.gz"), open_csv),
+}
 
 
-def read(file: str, key: str | None) -> Any:
-    """Any failure is a ValueError, an OSError or an ImportError that names the file."""
+def read(file: str, key: str | None, hints: Hints | None = None) -> Any:
+    """An array, `Labelled` if there is more to it. A failure to read it names the file."""
+    hints = hints or Hints()
     path = Path(file).expanduser()
     name = repr(file)
     try:
@@ -34,10 +47,9 @@ def read(file: str, key: str | None) -> Any:
             raise Refusal(f"is of no known type; its name must end in {', '.join(READERS)}")
         if not first:
             raise Refusal("is empty")
-        if first == b"\x80" and suffix not in (".pt", ".pth"):
+        if first == b"\x80" and suffix not in (".pt", ".pth", ".safetensors"):
             raise Refusal(PICKLED)
-        with READERS[suffix](path) as contents:
-            return _choose(contents, key)
+        return _array(path, READERS[suffix], key, hints)
     except Refusal as refusal:
         raise ValueError(f"{name} {refusal}") from None
     except (ImportError, MemoryError):
@@ -49,91 +61,33 @@ def read(file: str, key: str | None) -> Any:
         ) from None
 
 
+def _array(path: Path, reader: Callable[[Path, Hints], Any], key: str | None, hints: Hints) -> Any:
+    if hints.mode_columns or hints.value_column or hints.decimal:
+        if reader not in (open_tns, open_csv):
+            raise Refusal("is no table; leave out --mode-columns, --value-column and --decimal")
+        reader = open_csv
+    with reader(path, hints) as stored:
+        contents = with_objects(stored, hints, is_matlab=reader is open_mat)
+        x = with_coords(unwrapped("x", _choose(contents, key)), contents, hints.coords)
+    if hints.index_base and not is_sparse(x.array):
+        raise Refusal("holds no indices; leave --index-base out")
+    if hints.missing_value is not None and reader is not open_csv:
+        x = without_code(x, hints)
+    return x if any(x[1:]) else x.array
+
+
 def _choose(contents: Contents, key: str | None) -> Any:
-    if not contents:
+    shapes = {name: item.shape for name, item in contents.items() if item.listed}
+    if not shapes:
         raise Refusal("holds no array of numbers")
     if key is not None and list(contents) == [""]:
         raise Refusal("holds one array, without a name; leave --key out")
-    if key is None and len(contents) == 1:
-        (key,) = contents
+    tensors = [name for name, shape in shapes.items() if len(shape) >= 3 or len(shapes) == 1]
+    if key is None and len(tensors) == 1:
+        (key,) = tensors
     if key not in contents:
-        listed = [f"{name!r} {item.shape}" for name, item in contents.items()]
+        listed = [f"{name!r} {shape}" for name, shape in shapes.items()]
         listing = ", ".join(listed[:MOST_LISTED]) + ", ..." * (len(listed) > MOST_LISTED)
         problem = f"holds {len(listed)} arrays" if key is None else f"has no array {key!r}"
         raise Refusal(f"{problem}; choose one with --key: {listing}")
     return contents[key].load()
-
-
-def _numpy_item(stream: Any, load: Callable[[], np.ndarray]) -> Item:
-    """Reads no more than the header of a .npy stream."""
-    header = np.lib.format
-    is_first_version = header.read_magic(stream) == (1, 0)
-    parse = header.read_array_header_1_0 if is_first_version else header.read_array_header_2_0
-    shape, _, dtype = parse(stream)
-
-    def checked() -> np.ndarray:
-        if dtype.hasobject:
-            raise Refusal(PICKLED)
-        return load()
-
-    return Item(shape, checked)
-
-
-@contextmanager
-def _open_npy(path: Path) -> Iterator[Contents]:
-    with open(path, "rb") as stream:
-        yield {"": _numpy_item(stream, lambda: np.load(path, mmap_mode="r", allow_pickle=False))}
-
-
-@contextmanager
-def _open_npz(path: Path) -> Iterator[Contents]:
-    with zipfile.ZipFile(path) as archive:
-
-        def item(member: str) -> Item:
-            def load() -> np.ndarray:
-                with archive.open(member) as stream:
-                    return np.lib.format.read_array(stream, allow_pickle=False)
-
-            with archive.open(member) as stream:
-                return _numpy_item(stream, load)
-
-        yield {name[:-4]: item(name) for name in archive.namelist() if name.endswith(".npy")}
-
-
-@contextmanager
-def _open_pt(path: Path) -> Iterator[Contents]:
-    mmap = zipfile.is_zipfile(path)
-    try:
-        with warnings.catch_warnings(action="ignore"):  # of pickles that it then refuses
-            saved = torch.load(path, "cpu", weights_only=True, mmap=mmap)
-    except pickle.UnpicklingError as error:
-        if "zipfile format" in str(error):
-            raise Refusal(
-                "is not in torch's zip format, and this release of torch loads no other safely; "
-                "load it with an older one, and save it again with torch.save's defaults"
-            ) from None
-        raise Refusal(
-            "holds pickled objects other than tensors, which are never loaded, or is damaged; "
-            "save a tensor or a dict of tensors with torch.save"
-        ) from None
-    yield dict(_tensors(saved, ""))
-
-
-def _tensors(value: Any, name: str) -> Iterator[tuple[str, Item]]:
-    """Those in nested dicts and lists are named like "model.0.weight"."""
-    if isinstance(value, torch.Tensor):
-        yield name, Item(tuple(value.shape), lambda: value)
-    elif isinstance(value, Mapping | list | tuple):
-        for key, part in value.items() if isinstance(value, Mapping) else enumerate(value):
-            yield from _tensors(part, f"{name}.{key}" if name else str(key))
-
-
-READERS: dict[str, Callable[[Path], Any]] = {
-    ".npy": _open_npy,
-    ".npz": _open_npz,
-    ".pt": _open_pt,
-    ".pth": _open_pt,
-    ".mat": open_mat,
-    ".tns": open_tns,
-    ".tns.gz": open_tns,
-}

@@ -19,11 +19,11 @@ PASSED_ON = (
 )
 
 
-def fit(x: Any, mask: Any, options: Namespace) -> tucker.Fit:
+def fit(x: Any, options: Namespace) -> tucker.Fit:
     arguments = {name: getattr(options, name) for name in PASSED_ON}
     arguments |= {"n_starts": options.starts, "progress": False if options.quiet else None}
     given = {name: value for name, value in arguments.items() if value is not None}
-    return tucker.decompose(x, options.ranks, mask=mask, **given)
+    return tucker.decompose(x, options.ranks, **given)
 
 
 def summary(result: tucker.Fit, options: Namespace) -> str:

@@ -1,7 +1,8 @@
 """CP (CANDECOMP/PARAFAC) decomposition, from many starts at once."""
 
 from ._decompose import decompose
-from ._fit import Fit, load
+from ._files import load
+from ._fit import Fit
 from ._model import Model
 from ._scan._scan_ranks import scan_ranks
 

@@ -10,6 +10,8 @@ from .._boundary._arguments import flag
 from .._boundary._arrays import is_distributed
 from .._boundary._precision import without_autocast
 from .._tensor._available import explaining_exhaustion
+from .._tensor._inputs import plain_inputs
+from .._tensor._labelled import with_axes
 from ._differentiable import check_differentiable, differentiable_fit
 from ._fit import Fit
 from ._job import Job
@@ -52,7 +54,8 @@ def decompose(
 
     Args:
         x: A tensor or array of order 2 or more, real or complex. NaN marks a missing entry.
-            It may be sparse, or a DTensor that all ranks of its mesh pass at once.
+            It may be sparse, a container of xarray, pandas, h5py or pyttb, or a DTensor that all
+            ranks of its mesh pass at once.
         n_starts: How many starts to run, as one batch. The best is returned.
         method: "accelerated", or one of the paper's "als", "proximal", "adaptive", "mbi" and
             "misum". `lambda0` and `lambda1` override the proximal weight λ₀ + λ₁ · error.
@@ -92,7 +95,7 @@ def decompose(
         The best start, with all of them in its `starts`. Ctrl-C returns the best so far.
     """
     options = dict(locals())
-    del options["x"]
+    x, options, axes = plain_inputs(options.pop("x"), options)
     if unusual := Loss.checked(options).unusual:
         if flag("differentiable", differentiable):
             raise ValueError(f"differentiable=True does not support {unusual}; leave one out")
@@ -101,8 +104,8 @@ def decompose(
     if flag("differentiable", differentiable):
         check_differentiable(x, options)
         if torch.is_grad_enabled():
-            return differentiable_fit(x, options)
-    return _detached_fit(x, options)
+            return with_axes(differentiable_fit(x, options), axes)
+    return with_axes(_detached_fit(x, options), axes)
 
 
 @torch.no_grad()

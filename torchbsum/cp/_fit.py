@@ -5,20 +5,22 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._boundary._arrays import as_device, positions
+from .._boundary._arrays import positions
+from .._boundary._axes import restored_axes, stored_axes
 from .._boundary._files import check_writable
-from .._boundary._stored import Format, moved
+from .._boundary._stored import Format
 from .._tensor._factors import at_positions, reconstruct
-from ..core._result import Outcome
+from .._tensor._labelled import LabelledOutcome
 
 FORMAT = Format("torchbsum CP fit")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Fit(Outcome):
+class Fit(LabelledOutcome):
     """A CP model and how it was reached. It unpacks as `weights, factors`.
 
     Attributes:
@@ -58,6 +60,11 @@ class Fit(Outcome):
         first, *rest = self.factors
         return reconstruct([first * self.weights.unsqueeze(-2), *rest])
 
+    def numpy(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        """A copy of `(weights, factors)` as NumPy arrays, as TLViz and TensorLy take them."""
+        weights, *factors = (x.numpy(force=True).copy() for x in (self.weights, *self.factors))
+        return weights, factors
+
     def predict(self, indices: Any) -> Tensor:
         """`to_tensor()` at n positions, given as (order, n) integers, without forming it."""
         index = positions(indices, self._shape).to(self.weights.device)
@@ -89,6 +96,7 @@ class Fit(Outcome):
             "objective": self.objective,
             "loss": self.loss,
             "huber_delta": self.huber_delta,
+            "axes": stored_axes(self._axes),
             "starts": None if self.starts is None else Fit._record(self.starts),
         }
 
@@ -97,14 +105,7 @@ class Fit(Outcome):
         return tuple(factor.shape[-2] for factor in self.factors)
 
 
-def load(path: str | os.PathLike[str], *, device: torch.device | str = "cpu") -> Fit:
-    """The fit that `fit.save` wrote, with its tensors on `device`. No code in the file is run."""
-    target = as_device(device, torch.device("cpu"))
-    remedy = "give a file that fit.save wrote (a checkpoint goes to decompose's checkpoint=)"
-    return _from_record(moved(FORMAT.read("path", path, remedy), target))
-
-
-def _from_record(record: dict[str, Any]) -> Fit:
+def from_record(record: dict[str, Any]) -> Fit:
     return Fit(
         **{name: record[name] for name in ("weights", "factors", "error", "history", "n_iter")},
         _codes=record["status"],
@@ -112,5 +113,6 @@ def _from_record(record: dict[str, Any]) -> Fit:
         objective=record.get("objective"),
         loss=record.get("loss", "squared"),
         huber_delta=record.get("huber_delta"),
-        starts=None if record["starts"] is None else _from_record(record["starts"]),
+        _axes=restored_axes(record.get("axes", ())),
+        starts=None if record["starts"] is None else from_record(record["starts"]),
     )

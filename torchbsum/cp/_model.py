@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._boundary._precision import without_autocast
 from .._tensor._available import explaining_exhaustion
+from .._tensor._inputs import plain_inputs
 from .._tensor._memory import rebudgeted
 from .._tensor._open import following
 from ..core._model import Module
@@ -56,13 +57,14 @@ class Model(Module):
         entry_weights: Any = None,
         absent: str = "zero",
     ) -> None:
-        chosen = Loss.checked(locals())
+        x, plain, _ = plain_inputs(x, locals())
+        chosen = Loss.checked(plain)
         problem, factors, given = set_up(
-            chosen.open(x, mask, batch_dims, device),
+            chosen.open(x, plain["mask"], batch_dims, device),
             rank,
             n_starts=n_starts,
             method=method,
-            init=init,
+            init=plain["init"],
             seed=seed,
             constraints=constraints,
             fixed_modes=fixed_modes,

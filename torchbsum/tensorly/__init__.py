@@ -2,12 +2,15 @@
 
 from importlib.util import find_spec as _find_spec
 
+from .._boundary import _extras
+
 if _find_spec("tensorly") is None:
-    raise ImportError('torchbsum.tensorly needs TensorLy: pip install "torchbsum[tensorly]"')
+    raise _extras.missing("tensorly", "torchbsum.tensorly")
 
 from ._constrained import ConstrainedCP, constrained_parafac
 from ._non_negative import CP_NN, CP_NN_HALS, non_negative_parafac, non_negative_parafac_hals
 from ._parafac import CP, parafac
+from ._patch import patch
 from ._tucker import Tucker, partial_tucker, tucker
 
 __all__ = [
@@ -21,5 +24,6 @@ __all__ = [
     "non_negative_parafac_hals",
     "parafac",
     "partial_tucker",
+    "patch",
     "tucker",
 ]

@@ -14,6 +14,8 @@ from .._boundary._stored import Format
 from .._boundary._warnings import warn
 from .._tensor._available import explaining_exhaustion
 from .._tensor._dense import Dense
+from .._tensor._inputs import plain_inputs
+from .._tensor._labelled import with_axes
 from .._tensor._open import unrounded
 from ..core._run._checkpoint import Checkpoint
 from ..core._run._loop import Observer
@@ -74,7 +76,7 @@ def decompose(
     Returns:
         The best start, with all of them in its `starts`. Ctrl-C returns the best so far.
     """
-    options = dict(locals())
+    x, options, axes = plain_inputs(x, locals())
     stopping = Stopping.checked(max_iter, tol, target_error)
     observers: list[Observer] = [Bar(progress, "error"), Callback(callback)]
     saver = None if checkpoint is None else Checkpoint(checkpoint, CHECKPOINT)
@@ -88,7 +90,7 @@ def decompose(
         stopping = replace(stopping, target=None)
     else:
         chosen = parse_ranks(ranks, listed, data.shape)
-        setup = set_up(data, chosen, parse_init(init, chosen, data), options)
+        setup = set_up(data, chosen, parse_init(options["init"], chosen, data), options)
 
     if saver is not None:
         found = [value.shape[-1] for value in setup.values[: len(listed)]]
@@ -105,7 +107,7 @@ def decompose(
             f"target_error={target} is not met: the largest ranks, {fit.ranks}, leave an error of "
             f"{worst:.3g}. Raise it, or convert the data to float64."
         )
-    return fit
+    return with_axes(fit, axes)
 
 
 def _for_target(

@@ -5,21 +5,25 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._boundary._arrays import as_device
+from .._boundary._axes import restored_axes, stored_axes
 from .._boundary._files import check_writable
 from .._boundary._stored import Format, moved
+from .._tensor import _npz
+from .._tensor._labelled import LabelledOutcome, axes_of
 from .._tensor._multilinear import multiplied
-from ..core._result import Outcome
 
 FORMAT = Format("torchbsum Tucker fit")
+NPZ = Format("torchbsum tucker fit")
 STORED = ("core", "factors", "modes", "error", "objective", "history", "n_iter")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Fit(Outcome):
+class Fit(LabelledOutcome):
     """A Tucker model and how it was reached. It unpacks as `core, factors`.
 
     Attributes:
@@ -60,6 +64,11 @@ class Fit(Outcome):
         order = self.core.ndim - self.error.ndim
         return multiplied(self.core, [by_mode.get(mode) for mode in range(order)])
 
+    def numpy(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        """A copy of `(core, factors)` as NumPy arrays."""
+        core, *factors = (x.numpy(force=True).copy() for x in (self.core, *self.factors))
+        return core, factors
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole fit to a file for `tucker.load`. It replaces any there, atomically."""
         FORMAT.write(check_writable("path", path), self._record())
@@ -73,14 +82,32 @@ class Fit(Outcome):
         starts = None if self.starts is None else Fit._record(self.starts)
         return {key: getattr(self, key) for key in STORED} | {
             "status": self._codes,
+            "axes": stored_axes(self._axes),
             "starts": starts,
         }
 
 
 def load(path: str | os.PathLike[str], *, device: torch.device | str = "cpu") -> Fit:
-    """The fit that `fit.save` wrote, with its tensors on `device`. No code in the file is run."""
-    record = FORMAT.read("path", path, "give a file that a Tucker fit's save wrote")
-    return _from_record(moved(record, as_device(device, torch.device("cpu"))))
+    """The fit that `fit.save` wrote, with its tensors on `device`. No code in the file is run.
+
+    It also opens the command line's .npz file, which holds only the best start.
+    """
+    target = as_device(device, torch.device("cpu"))
+    remedy = "give a file that a Tucker fit's save or `torchbsum tucker --output` wrote"
+    arrays = _npz.read_npz(path, [NPZ], remedy)
+    if arrays is None:
+        return _from_record(moved(FORMAT.read("path", path, remedy), target))
+    modes = tuple(arrays["modes"].tolist())
+    fields = _npz.common_fields(arrays, modes) | {"core": _npz.tensor_in(arrays, "core")}
+    return Fit(
+        **moved(fields, target), modes=modes, _axes=_npz.axes_in(arrays, arrays["core"].ndim)
+    )
+
+
+def arrays_of(fit: Fit) -> _npz.Arrays:
+    own = {"core": fit.core.numpy(force=True), "modes": fit.modes}
+    common = _npz.common_arrays(fit, fit.modes) | _npz.axis_arrays(axes_of(fit))
+    return _npz.header(NPZ) | own | common
 
 
 def _from_record(record: dict[str, Any]) -> Fit:
@@ -88,4 +115,5 @@ def _from_record(record: dict[str, Any]) -> Fit:
         "modes": tuple(record["modes"])
     }
     starts = record["starts"] and _from_record(record["starts"])
-    return Fit(**fields, _codes=record["status"], starts=starts)
+    axes = restored_axes(record.get("axes", ()))
+    return Fit(**fields, _codes=record["status"], _axes=axes, starts=starts)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._boundary._precision import without_autocast
 from .._tensor._available import explaining_exhaustion
+from .._tensor._inputs import plain_inputs
 from .._tensor._memory import rebudgeted
 from .._tensor._open import following
 from ..core._iterate import Iterate
@@ -49,10 +50,12 @@ class Model(Module):
         device: torch.device | str | None = None,
         memory_limit: int | str | None = None,
     ) -> None:
-        options = dict(locals())
+        x, options, _ = plain_inputs(x, locals())
         data = open_dense(x, options)
         chosen = parse_ranks(ranks, parse_modes(modes, len(data.shape)), data.shape)
-        problem, values, fixed = set_up(data, chosen, parse_init(init, chosen, data), options)
+        problem, values, fixed = set_up(
+            data, chosen, parse_init(options["init"], chosen, data), options
+        )
         super().__init__(problem)
         self._fixed = list(fixed)
         self.factors = torch.nn.ParameterList(

@@ -14,6 +14,7 @@ from ..._tensor._interface import Data, Workload
 from ..._tensor._range import double
 from ...core._iterate import Iterate
 from .._fit import Fit
+from .._scaling import unit
 from ._assignment import best_assignment
 
 # The core has rank ** order entries. A fit this rich is far beyond what the measure can judge.
@@ -34,8 +35,8 @@ def match_scores(fit: Fit) -> list[float]:
     (sizes, others) = _unit_columns(fit.starts)
     pair = (size.unsqueeze(1), sizes.unsqueeze(1))
     scores = torch.minimum(*pair) / torch.maximum(*pair)
-    for unit, other in zip(units, others, strict=True):
-        scores = scores * (unit.mH @ other).abs()
+    for own, other in zip(units, others, strict=True):
+        scores = scores * (own.mH @ other).abs()
     # Components that a penalty has removed from both models agree.
     scores = torch.where(torch.maximum(*pair) == 0, 1, scores.nan_to_num(0.0)).clamp(max=1)
     return [
@@ -79,9 +80,8 @@ def core_consistency(fit: Fit, data: Data, work: Workload) -> float:
 def _unit_columns(fit: Fit) -> tuple[Tensor, list[Tensor]]:
     """The norm of each component, and its columns at unit length (or zero)."""
     wide = [factor.to(double(factor.dtype)) for factor in fit.factors]
-    norms = [torch.linalg.vector_norm(factor, dim=-2, keepdim=True) for factor in wide]
-    units = [f / torch.where(norm > 0, norm, 1) for f, norm in zip(wide, norms, strict=True)]
-    return math.prod(norms, start=fit.weights.unsqueeze(-2)).squeeze(-2), units
+    norms = (torch.linalg.vector_norm(factor, dim=-2) for factor in wide)
+    return math.prod(norms, start=fit.weights), [unit(factor) for factor in wide]
 
 
 def _core_by_slabs(

@@ -9,6 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from .._fit import Fit
+from ._suggestion import Evidence, suggestion
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -47,6 +48,24 @@ class Scan(Mapping[int, Fit]):
     def ranks(self) -> list[int]:
         return list(self._fits)
 
+    @property
+    def suggested_rank(self) -> int:
+        """The last clear elbow of the error, or else the highest rank that can be trusted."""
+        return self._suggestion()[0]
+
+    @property
+    def reason(self) -> str:
+        """Why that rank is suggested."""
+        return self._suggestion()[1]
+
+    def _suggestion(self) -> tuple[int, str]:
+        unseen = self.error * math.nan if self.holdout_error is None else self.holdout_error
+        columns = (x.tolist() for x in (self.error, unseen, self.agreement, self.degenerate))
+        return suggestion(list(map(Evidence, self.ranks, *columns)))
+
+    def __str__(self) -> str:
+        return "{!r}\nSuggested rank: {}, since {}.".format(self, *self._suggestion())
+
     def __getitem__(self, rank: Any) -> Fit:
         key: Any = rank.item() if isinstance(rank, Tensor) else rank
         try:
@@ -61,7 +80,7 @@ class Scan(Mapping[int, Fit]):
         return len(self._fits)
 
     def __repr__(self) -> str:
-        starts = [fit.starts for fit in self.values() if fit.starts is not None]
+        starts = [fit.starts or fit for fit in self.values()]
         columns = {
             "rank": [str(rank) for rank in self],
             "error": _cells(self.error, "#.5g"),
@@ -72,7 +91,9 @@ class Scan(Mapping[int, Fit]):
                 "< 0" if cell.startswith("-") and cell != "-" else cell
                 for cell in _cells(self.core_consistency, "z.1f")
             ],
-            "converged": [f"{int(s.converged.sum())}/{len(s.error)}" for s in starts],
+            "converged": [
+                f"{int(s.converged.sum())}/{len(s.error)}" for s in starts if s.error.ndim
+            ],
         }
         aligned = [
             [cell.rjust(max(map(len, [name, *cells]))) for cell in [name, *cells]]

@@ -15,6 +15,8 @@ from ..._boundary._files import as_path, check_writable
 from ..._boundary._precision import without_autocast
 from ..._boundary._warnings import warn
 from ..._tensor._available import explaining_exhaustion
+from ..._tensor._inputs import plain_inputs
+from ..._tensor._labelled import with_axes
 from ...core._run._progress import Bar
 from ...core._run._stopping import Stopping
 from .._setup import for_precision, without_crawl
@@ -69,8 +71,8 @@ def scan_ranks(
 
     Returns:
         A mapping from rank to best fit that prints as a table, with the fields `ranks`, `error`,
-        `spread`, `agreement`, `core_consistency`, `holdout_error` and `degenerate`. Ctrl-C
-        returns the ranks begun so far.
+        `spread`, `agreement`, `core_consistency`, `holdout_error` and `degenerate`, and a
+        `suggested_rank` with its `reason`. Ctrl-C returns the ranks begun so far.
     """
     ranks = _parse_ranks(ranks)
     share = _parse_share(holdout)
@@ -89,6 +91,7 @@ def scan_ranks(
         "absent": absent,
         "memory_limit": memory_limit,
     }
+    x, options, axes = plain_inputs(x, options)
     init = _arguments.choice("init", init, ("random", "svd"))
     rng = _arguments.generator(seed)
     if checkpoint is not None and share is not None and seed is None:
@@ -117,7 +120,7 @@ def scan_ranks(
         return torch.tensor([measure(fit) for fit in fits.values()], dtype=dtype, device="cpu")
 
     scan = Scan(
-        fits,
+        {rank: with_axes(fit, axes) for rank, fit in fits.items()},
         whole.interrupted or (training is not None and training.interrupted),
         error=column(lambda fit: float(fit.error)),
         spread=column(lambda fit: float(fit.starts.error.max() - fit.starts.error.min())),

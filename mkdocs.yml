@@ -1,0 +1,32 @@
+site_name: torchbsum
+theme: readthedocs
+use_directory_urls: false
+strict: true
+hooks: [docs/hooks.py]
+exclude_docs: /hooks.py
+validation:
+  anchors: warn
+  nav: {omitted_files: warn}
+
+nav:
+  - index.md
+  - tutorial.md
+  - Decompositions: [cp.md, ranks.md, losses.md, tucker.md, tensorly.md]
+  - Data: [containers.md, sparse.md, large.md, distributed.md]
+  - Command line: [cli.md, files.md]
+  - Optimisation: [surrogates.md, training.md, prox.md, wmmse.md]
+  - Reference: [api.md, accelerated.md, performance.md, contributing.md]
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
+            filters: ["!^_"]
+            inherited_members: true
+            merge_init_into_class: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false

@@ -1,0 +1,34 @@
+"""A mode along the horizontal axis of a plot. A user's text is never read as markup."""
+
+from typing import Any
+
+import numpy as np
+
+from ._axes import Axis
+
+PLAIN = {"parse_math": False, "usetex": False}
+MOST_TICKS = 30
+LONGEST_TICK = 24
+LOGARITHMIC_BELOW = 0.05  # where the middle coordinate lies in the range, as in a series of doses
+
+
+def abscissa(ax: Any, axis: Axis, mode: int, length: int) -> np.ndarray:
+    """Title and mark a matplotlib `ax`, and return where on it each index lies."""
+    ax.set_title(axis.title(mode), **PLAIN)
+    coords = axis.coords
+    if coords is None:
+        ax.set_xlabel("index")
+        ax.locator_params("x", integer=True, min_n_ticks=1)
+    elif axis.is_scale:
+        ax.set_xlabel(axis.unit or "", **PLAIN)
+        if coords.min() > 0 and np.median(coords) - coords.min() < LOGARITHMIC_BELOW * np.ptp(
+            coords
+        ):
+            ax.set_xscale("log")
+        return coords
+    else:
+        places = range(0, length, -(-length // MOST_TICKS))
+        labels = (str(coords[place]) for place in places)
+        cut = [text[:LONGEST_TICK] + "…" * (len(text) > LONGEST_TICK) for text in labels]
+        ax.set_xticks(places, cut, rotation=90, fontsize="x-small", **PLAIN)
+    return np.arange(length)

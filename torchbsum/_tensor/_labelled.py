@@ -1,0 +1,118 @@
+"""Arrays and results that know their axes, and matching one such array to another."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from .._boundary._axes import Axes, Axis
+from ..core._result import Outcome
+from ._entries import is_sparse
+
+
+class Labelled(NamedTuple):
+    """A dense, masked or sparse array, and what else its container knew."""
+
+    array: Any
+    axes: Axes = ()
+    absent_is_missing: bool = False
+    remarks: tuple[str, ...] = ()
+    """How a file was understood, where its user should know."""
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class LabelledOutcome(Outcome):
+    _axes: Axes = field(default=(), kw_only=True)
+
+    @property
+    def mode_names(self) -> list[str | None] | None:
+        """The name of each mode, if the data came with labels."""
+        return [axis.name for axis in self._axes] or None
+
+    @property
+    def coords(self) -> list[np.ndarray | None] | None:
+        """For each mode, the number or the text at each index, if the data came with labels."""
+        return [axis.coords for axis in self._axes] or None
+
+
+L = TypeVar("L", bound=LabelledOutcome)
+
+
+def with_axes(fit: L, axes: Axes) -> L:
+    if not axes:
+        return fit
+    starts = getattr(fit, "starts", None)
+    fields: dict[str, Any] = {"_axes": axes, "starts": starts and with_axes(starts, axes)}
+    return replace(fit, **fields)
+
+
+def axes_of(result: Any) -> Axes:
+    return getattr(result, "_axes", ())
+
+
+def matched(
+    name: str, own: Labelled, axes: Axes, differs: Callable[[int, str], None] | None = None
+) -> Any:
+    """`own.array`, with its axes and their indices in the order of `axes`, to broadcast.
+
+    Args:
+        differs: Is told of an axis that lacks one of the labels, which then stays as it is. By
+            default that is an error.
+    """
+    array = own.array
+    if not (own.axes and axes):
+        return array
+    places = places_among(name, own.axes, axes)
+    rows = {}
+    for k, place in enumerate(places):
+        try:
+            rows[k] = rows_for(name, own.axes[k], axes[place], place) if place >= 0 else None
+        except ValueError as error:
+            if differs is None:
+                raise
+            differs(place, str(error))
+    picks = {k: index for k, index in rows.items() if index is not None}
+    if not picks and places == list(range(len(axes) - len(places), len(axes))):
+        return array
+    if is_sparse(array):
+        raise ValueError(f"{name} is sparse, and labelled in another order than x; sort them alike")
+    array = np.asanyarray(array)
+    for k, index in picks.items():
+        array = array.take(index, k)
+    lacking = tuple(place for place in range(len(axes)) if place not in places)
+    return np.expand_dims(array.transpose(np.argsort(places)), lacking)
+
+
+def places_among(name: str, own: Axes, axes: Axes) -> list[int]:
+    """By name if all have one, and otherwise from the last, as in broadcasting."""
+    names = [axis.name for axis in axes]
+    own_names = [axis.name for axis in own]
+    if not all(None not in some and len(set(some)) == len(some) for some in (names, own_names)):
+        return list(range(len(axes) - len(own), len(axes)))
+    if unknown := [found for found in own_names if found not in names]:
+        raise ValueError(
+            f"{name} has an axis {unknown[0]!r}, which is none of {names}; rename it, or pass a "
+            "plain array to match by position"
+        )
+    return [names.index(found) for found in own_names]
+
+
+def rows_for(name: str, own: Axis, wanted: Axis, mode: int) -> np.ndarray | None:
+    """Where `own` has each of the labels of `wanted`. None if they go by position."""
+    if own.coords is None or wanted.coords is None:
+        return None
+    have, want = own.coords.tolist(), wanted.coords.tolist()
+    if list(map(str, have)) == list(map(str, want)):  # also with NaN or repeats among them
+        return None
+    index = {label: row for row, label in enumerate(have)}
+    lacking = [label for label in want if label not in index]
+    if not lacking and len(index) == len(have):
+        return np.array([index[label] for label in want])
+    if any(labels == list(range(len(labels))) for labels in (have, want)):  # pandas' own numbering
+        return None
+    problem = f"lacks the label {lacking[0]!r}" if lacking else "repeats a label"
+    raise ValueError(
+        f"{name} {problem} along {wanted.title(mode)}; give both the same labels, or pass a plain "
+        "array to match by position"
+    )

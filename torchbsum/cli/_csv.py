@@ -1,0 +1,166 @@
+"""A long table: a row for each entry, a column for each mode and one for the value."""
+
+import csv
+import io
+import itertools
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._boundary._axes import Axis
+from .._tensor._labelled import Labelled
+from .._tensor._pivot import pivoted
+from ._contents import Contents, Hints, Item, Refusal
+from ._numerals import Unreadable, numbers
+from ._text import open_text, quoted
+
+SEPARATORS = ",;\t|"
+HEADER_WITHIN = 100  # lines
+MOST_NAMED = 20
+
+
+class _Header(NamedTuple):
+    separator: str
+    line: int
+    cells: list[str]
+
+
+@contextmanager
+def open_csv(path: Path, hints: Hints) -> Iterator[Contents]:
+    wanted = [*(hints.mode_columns or ()), *filter(None, [hints.value_column])]
+    with open_text(path) as text:
+        header = _header(list(itertools.islice(iter(text.readline, ""), HEADER_WITHIN)), wanted)
+        places = _places(header, hints, wanted)
+        text.seek(0)
+        lines, columns = _columns(text, header, places)
+    x = _tensor(header, [header.cells[place] for place in places], lines, columns, hints)
+    yield {"": Item(x.array.shape, lambda: x)}
+
+
+def _key(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def _header(lines: Sequence[str], wanted: Sequence[str]) -> _Header:
+    """The first line that has most of the wanted names; without any, the first full one."""
+    keys = set(map(_key, wanted))
+
+    def merit(header: _Header) -> tuple[int, int]:
+        found = len(keys & set(map(_key, header.cells)))
+        return found, 0 if found else len(header.cells) * (sum(map(bool, header.cells)) > 2)
+
+    candidates = (
+        _Header(separator, number, [cell.strip() for cell in next(_rows([line], separator))])
+        for number, line in enumerate(lines, 1)
+        for separator in SEPARATORS
+    )
+    return max(candidates, key=merit)
+
+
+def _rows(lines: Iterable[str], separator: str) -> Any:
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def _places(header: _Header, hints: Hints, wanted: Sequence[str]) -> list[int]:
+    named = [repr(cell) for cell in header.cells if cell]
+    listing = ", ".join(named[:MOST_NAMED]) + ", ..." * (len(named) > MOST_NAMED)
+    if not (hints.mode_columns and hints.value_column):
+        raise Refusal(
+            "is read as a table with a row for each entry; give --mode-columns A,B,C and "
+            f"--value-column NAME from its columns: {listing}"
+        )
+    places = []
+    for name in wanted:
+        found = [k for k, cell in enumerate(header.cells) if cell == name]
+        found = found or [k for k, cell in enumerate(header.cells) if _key(cell) == _key(name)]
+        if len(found) != 1:
+            problem = "several columns" if found else "no column"
+            raise Refusal(f"has {problem} {name!r}; line {header.line} names {listing}")
+        if found[0] in places:
+            raise Refusal(f"has one column {name!r}, and the options name it twice; keep one")
+        places += found
+    return places
+
+
+def _columns(
+    text: io.TextIOWrapper, header: _Header, places: Sequence[int]
+) -> tuple[list[int], list[list[str]]]:
+    """The number of each row's line, and the wanted cells."""
+    for _ in range(header.line):
+        text.readline()
+    width = len(header.cells)
+    lines: list[int] = []
+    columns: list[list[str]] = [[] for _ in places]
+    known: dict[str, str] = {}  # one object for each label
+    reader = _rows(text, header.separator)
+    for row in reader:
+        cells = [cell.strip() for cell in row]
+        if not any(cells) or cells == header.cells:
+            continue
+        lines.append(header.line + reader.line_num)
+        if any(cells[width:]):
+            raise Refusal(
+                f"line {lines[-1]} has {len(cells)} fields, and its header {width}; put quotes "
+                f"around a field that has {header.separator!r} in it"
+            )
+        cells += [""] * (width - len(cells))
+        for column, place in zip(columns[:-1], places, strict=False):
+            if not (label := cells[place]):
+                raise Refusal(
+                    f"line {lines[-1]} ({quoted(header.separator.join(row))}) has nothing under "
+                    f"{header.cells[place]!r}; fill it in, or remove the line"
+                )
+            column.append(known.setdefault(label, label))
+        columns[-1].append(cells[places[-1]])
+    if not lines:
+        raise Refusal("has no rows below its header")
+    return lines, columns
+
+
+def _tensor(
+    header: _Header, names: list[str], lines: list[int], columns: list[list[str]], hints: Hints
+) -> Labelled:
+    *labels, cells = columns
+    cells = ["" if cell == hints.missing_value else cell for cell in cells]
+    try:
+        values = numbers(cells, hints.decimal, header.separator)
+    except Unreadable as failure:
+        place, problem = failure.args
+        raise Refusal(
+            f"line {lines[place]} has {quoted(cells[place])} under {names[-1]!r}, which {problem}"
+        ) from None
+    with suppress(ValueError):  # the code may be spelt otherwise, as -999,0
+        values[values == float(hints.missing_value or "nan")] = np.nan
+
+    def repeated(first: int, second: int, position: str) -> Exception:
+        return Refusal(
+            f"has lines {lines[first]} and {lines[second]} both at {position}; add the column "
+            "that tells them apart to --mode-columns, or keep one line for each position"
+        )
+
+    axes = [
+        Axis.of(name, _labels(column, hints.decimal, header.separator))
+        for name, column in zip(names, labels, strict=False)
+    ]
+    x = pivoted(axes, values, repeated, hints.absent != "zero")
+    absent = np.prod(x.array.shape, dtype=object) - len(lines)
+    meaning = "zeros" if hints.absent == "zero" else "missing"
+    return x._replace(remarks=(f"{absent:,} combinations have no row: {meaning}",) * (absent > 0))
+
+
+def _labels(cells: list[str], decimal: str | None, separator: str) -> np.ndarray:
+    """Numbers, if all are and that loses nothing: 007, or 1.1 beside 1.10, are names."""
+    distinct, index = np.unique(cells, return_inverse=True)
+    texts = [unicodedata.normalize("NFC", text) for text in distinct.tolist()]
+    with suppress(Unreadable):
+        values = numbers(texts, decimal, separator)
+        is_name = any(re.match(r"0\d|\d{16}", text) for text in texts)
+        if not is_name and np.isfinite(values).all() and len(set(values)) == len(texts):
+            is_whole = (values == values.round()).all() and np.abs(values).max() < 2**53
+            return (values.astype(np.int64) if is_whole else values)[index]
+    return np.array(texts)[index]

@@ -1,0 +1,55 @@
+"""A column of numbers as spreadsheets write them, with a decimal point or a decimal comma."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+MARKS = {"point": ".", "comma": ","}
+SPACES = " \u00a0\u202f'’"  # that may stand between thousands, whichever the decimal mark
+MISSING = {"", "na", "n/a", "#n/a", "#nv", "nan", "null", "none", "<na>"}
+
+
+class Unreadable(Exception):
+    """The position of a cell, and what is wrong with it."""
+
+
+def numbers(cells: Sequence[str], decimal: str | None, separator: str) -> np.ndarray:
+    """With NaN for the cells that say "missing". One decimal mark serves the whole column."""
+    readings = {}
+    failures = []
+    for name in [decimal] if decimal else MARKS:
+        try:
+            readings[name] = _read(cells, MARKS[name])
+        except Unreadable as failure:
+            failures.append(failure)
+    if not readings:
+        raise max(failures, key=lambda failure: failure.args[0])
+    first, *other = readings.values()
+    if not other or not (differ := np.flatnonzero((first != other[0]) & ~np.isnan(first))).size:
+        return first
+    # Every mark has three digits after it. It is decimal if that is usual with this separator.
+    usual = "comma" if separator == ";" else "point"
+    if not any(MARKS[usual] not in cells[place] for place in differ):
+        return readings[usual]
+    place = int(differ[0])
+    raise Unreadable(
+        place, f"may be {first[place]:g} or {other[0][place]:g}; give --decimal point or comma"
+    )
+
+
+def _read(cells: Sequence[str], mark: str) -> np.ndarray:
+    thousands = f"[{',' if mark == '.' else '.'}{SPACES}]"
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:{thousands}\d{{3}})+"
+    form = re.compile(rf"[-+]?(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?")
+    plain = str.maketrans(dict.fromkeys(thousands[1:-1]) | {mark: "."})
+    values = np.full(len(cells), np.nan)
+    for place, cell in enumerate(cells):
+        if form.fullmatch(text := cell.replace("−", "-")):
+            values[place] = float(text.translate(plain))
+        elif cell.lower() not in MISSING:
+            raise Unreadable(
+                place,
+                "is not a number like those before it; correct it, or name it with --missing-value",
+            )
+    return values
