@@ -40,7 +40,7 @@ def coo(where, fill=0.0):
     return sparse.COO(np.argwhere(where).T, X[where], X.shape, **options)
 
 
-def is_fit_of(fit, x, observed=None):
+def is_fit_of(fit, x, observed=True):
     return fit.error.item() == pytest.approx(true_error(x, fit, observed))
 
 
@@ -130,9 +130,9 @@ def test_a_fixed_factor_in_a_frame_is_matched():
 
 def test_what_cannot_be_a_tensor_is_refused():
     series = labelled(X).to_series()
-    with pytest.raises(ValueError, match="rows 0 and 120 both at sample = 'f', wave = 250.0"):
+    with pytest.raises(ValueError, match=r"rows 0 and 120 both at sample = 'f', wave = 250\.0"):
         cp.decompose(pd.concat([series, series[:1]]), 2)
-    with pytest.raises(TypeError, match="column 'sample'.*set_index"):
+    with pytest.raises(TypeError, match=r"column 'sample'.*set_index"):
         cp.decompose(series.reset_index(), 2)
     with pytest.raises(ValueError, match=r"fill_value=1\.0"):
         cp.decompose(coo(SEEN, 1.0), 2)

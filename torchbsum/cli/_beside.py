@@ -1,5 +1,6 @@
 """Coordinates from the vectors that a file holds beside the tensor, such as its wavelengths."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,7 +17,7 @@ def with_coords(x: Labelled, contents: Contents, names: Sequence[str] | None) ->
     """`names` has one for each mode, or "-". By default, those that leave no doubt are taken."""
     shape = tuple(x.array.shape)
     if names is None:
-        if x.axes:
+        if x.axes or max(shape, default=1) == math.prod(shape):  # or it would be its own
             return x
         names = [_only_candidate(contents, n) if shape.count(n) == 1 else "-" for n in shape]
     if len(names) != len(shape):

@@ -30,7 +30,7 @@ def numbers(cells: Sequence[str], decimal: str | None, separator: str) -> np.nda
         return first
     # Every mark has three digits after it. It is decimal if that is usual with this separator.
     usual = "comma" if separator == ";" else "point"
-    if not any(MARKS[usual] not in cells[place] for place in differ):
+    if all(MARKS[usual] in cells[place] for place in differ.tolist()):
         return readings[usual]
     place = int(differ[0])
     raise Unreadable(

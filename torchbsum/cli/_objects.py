@@ -94,7 +94,7 @@ def _sparse(
             raise Refusal(f"has a fill_value of {blank}; save the tensor as a dense array")
         usual = 1 if is_matlab else None if shape is None else 0
         data = np.ravel(contents[values].load())
-        x = assembled(table.astype(np.int64), data, shape, hints.index_base, usual)
+        x = assembled(list(table.astype(np.int64)), data, shape, hints.index_base, usual)
         return Labelled(x, (), blank != 0, (f"assembled from {name!r} and {values!r}",))
 
     return Item(shape or tuple((table.max(1) + (table.min() == 0)).astype(int).tolist()), load)

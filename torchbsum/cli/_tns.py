@@ -30,7 +30,7 @@ NOT_NUMBERS = (
 class _Header(NamedTuple):
     kind: str = ""
     shape: tuple[int, ...] | None = None
-    count: int | None = None
+    entries: int | None = None
     base: list[int] | None = None
     end: int = 0
     """The number of its last line."""
@@ -117,7 +117,7 @@ def _sparse(text: io.TextIOWrapper, header: _Header, hints: Hints) -> Coordinate
     if not pieces:
         raise Refusal("holds no entries")
     *indices, values = (np.concatenate(column) for column in zip(*pieces, strict=True))
-    _check_count(len(values), header.count)
+    _check_count(len(values), header.entries)
     usual = None if header.kind else 1  # GenTen counts from 0, and Tensor Toolbox from 1
     return assembled(indices, values, header.shape, hints.index_base or header.base, usual, zero)
 
