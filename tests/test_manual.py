@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 from matplotlib import pyplot
+from tlviz.factor_tools import factor_match_score
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -36,6 +37,15 @@ def test_the_links_lead_somewhere(page):
         target = page.parent / path if path else page
         assert target.exists(), path
         assert not anchor or anchor in anchors_of(target), anchor
+
+
+def test_the_readmes_components_do_not_depend_on_the_seed():
+    code = python_of(PAGES[0])[0].partition("plot.factors")[0]
+    fits = []
+    for seed in range(4):
+        exec(code.replace("seed=0", f"seed={seed}"), names := {})
+        fits.append(names["fit"].numpy())
+    assert all(0.95 < factor_match_score(fits[0], other) < 1 for other in fits[1:])
 
 
 def test_the_readme_lists_every_page():

@@ -13,6 +13,7 @@ from torchbsum import cp, prox
 from torchbsum.core._run._progress import Bar
 from torchbsum.cp._scan import _holdout
 from torchbsum.cp._scan._job import ScanJob
+from torchbsum.cp._scan._suggestion import Evidence, suggestion
 
 SHAPE = (9, 8, 7)
 X = low_rank(SHAPE, 3, noise=0.05)
@@ -217,6 +218,22 @@ def test_a_faint_component_is_not_suggested_and_too_short_a_scan_says_so():
     x = reconstruct([a * [1, 1, 0.01], b, c]) + 0.03 * low_rank((16, 15, 14), 40, seed=1) / 40**0.5
     assert cp.scan_ranks(x, range(1, 5), n_starts=3, seed=0, max_iter=60).suggested_rank == 2
     assert "scan higher ranks" in cp.scan_ranks(x, [1, 2], seed=0).reason
+
+
+@pytest.mark.parametrize(
+    ("consistency", "agreement", "rank", "why"),
+    [
+        ([100, 99, 70, -5, -9], [1] * 5, 3, "core consistency"),
+        ([100, -1, -2, -5, -9], [1, 1, 1, 1, 0.6], 4, "starts disagree"),
+    ],
+)
+def test_without_an_elbow_the_other_signs_decide(consistency, agreement, rank, why):
+    rows = [
+        Evidence(k + 1, 0.8**k, np.nan, agreement[k], consistency[k], degenerate=False)
+        for k in range(5)
+    ]
+    found, reason = suggestion(rows)
+    assert found == rank and why in reason
 
 
 def test_the_example_chooses_a_rank(capsys):

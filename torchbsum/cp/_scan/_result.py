@@ -60,8 +60,8 @@ class Scan(Mapping[int, Fit]):
 
     def _suggestion(self) -> tuple[int, str]:
         unseen = self.error * math.nan if self.holdout_error is None else self.holdout_error
-        columns = (x.tolist() for x in (self.error, unseen, self.agreement, self.degenerate))
-        return suggestion(list(map(Evidence, self.ranks, *columns)))
+        columns = (self.error, unseen, self.agreement, self.core_consistency, self.degenerate)
+        return suggestion(list(map(Evidence, self.ranks, *(x.tolist() for x in columns))))
 
     def __str__(self) -> str:
         return "{!r}\nSuggested rank: {}, since {}.".format(self, *self._suggestion())

@@ -7,6 +7,7 @@ from typing import NamedTuple
 LEAST_GAIN = 0.02  # in the logarithm of the error, for each added component
 ELBOW = 4  # how many times more than any later component the last one before an elbow gains
 LEAST_AGREEMENT = 0.9
+CONSISTENT = 50
 EXACT = 1e-5  # errors below this differ by tolerances and rounding
 
 
@@ -17,6 +18,7 @@ class Evidence(NamedTuple):
     error: float
     unseen: float
     agreement: float
+    core_consistency: float
     degenerate: bool
 
 
@@ -61,6 +63,10 @@ def _objection(rows: Sequence[Evidence], k: int, gain: float) -> str | None:
         return "the held-out error is above a lower rank's"
     if row.agreement < LEAST_AGREEMENT:
         return f"the starts disagree ({row.agreement:.2f})"
+    # With nearly collinear factors it is negative from rank 2 on, and then says nothing.
+    was_consistent = any(r.rank > 1 and r.core_consistency >= CONSISTENT for r in rows[:k])
+    if was_consistent and row.core_consistency < 0:
+        return "the core consistency has fallen below 0"
     return None
 
 
