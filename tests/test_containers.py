@@ -1,5 +1,6 @@
 """Other libraries' containers keep their holes and their labels."""
 
+import h5netcdf
 import h5py
 import numpy as np
 import pandas as pd
@@ -95,6 +96,44 @@ def test_a_companion_is_matched_by_name(option):
         cp.decompose(labelled(X), 2, **{option: labelled(SEEN)[1:]})
     with pytest.raises(ValueError, match="has an axis 'time', which is none of"):
         cp.decompose(labelled(X), 2, **{option: labelled(SEEN).rename(day="time")})
+
+
+def test_the_axes_that_have_names_are_matched_though_others_have_none():
+    x, seen = X[:, :4], SEEN[0, :4]
+    slices = [xr.DataArray(part, dims=["wave", "day"]) for part in x]
+    mask = xr.DataArray(seen.T, dims=["day", "wave"])
+    assert is_fit_of(cp.decompose(slices, 2, mask=mask, **SHORT), x, seen)
+    cube = xr.DataArray(x[:4])
+    fit = cp.decompose(cube, 2, mask=xr.DataArray(SEEN[:4, :4]).T, **SHORT)
+    assert is_fit_of(fit, x[:4], SEEN[:4, :4])
+    with pytest.raises(ValueError, match="lacks the label 0 along day"):
+        weights = xr.DataArray(np.ones(4), {"day": [1, 2, 3, 4]})
+        cp.decompose(labelled(X).assign_coords(day=range(4)), 2, entry_weights=weights)
+
+
+@pytest.mark.parametrize("absent", ["zero", "missing"])
+def test_a_series_and_its_weights_may_lack_rows(absent):
+    x = labelled(HOLES).to_series().dropna()
+    fit = cp.decompose(x.to_frame(), 2, entry_weights=x * 0 + 1, absent=absent, **SHORT)
+    order = [COORDS["sample"].index(label) for label in fit.coords[0]]
+    assert is_fit_of(fit, X[order], SEEN[order])
+
+
+def test_dates_and_ordered_categories_keep_their_order():
+    days = pd.to_timedelta([10, 2, 1], "D")
+    sizes = pd.CategoricalIndex(["large", "small"], ["small", "large"], ordered=True)
+    fit = cp.decompose(pd.Series(np.arange(1.0, 7), pd.MultiIndex.from_product([days, sizes])), 2)
+    np.testing.assert_allclose(fit.to_tensor(), [[6, 5], [4, 3], [2, 1]], rtol=1e-6)
+    assert list(fit.coords[1]) == ["small", "large"]
+
+
+def test_packed_data_are_unpacked(tmp_path):
+    x, path = HOLES.round(2), tmp_path / "x.nc"
+    packing = {"dtype": "int16", "scale_factor": 0.01, "add_offset": 1.0, "_FillValue": -9999}
+    labelled(x).rename("x").to_netcdf(path, engine="h5netcdf", encoding={"x": packing})
+    with xr.open_dataarray(path, mask_and_scale=False) as raw, h5netcdf.File(path) as file:
+        for given in (raw, file["x"]):
+            assert is_fit_of(cp.decompose(given, 2, **SHORT), np.nan_to_num(x), SEEN)
 
 
 def test_every_entry_point_matches_by_name():

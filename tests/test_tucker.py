@@ -305,3 +305,12 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     assert "4 x 3 x 2" in capsys.readouterr().out
     assert main(["tucker", "x.npy", "--ranks", "20,2,2"]) == 1
     assert "its length is 14" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("shape", [(6, 7, 8), (10, 10, 10)])
+def test_the_start_does_not_describe_the_holes_of_data_with_a_mean(shape):
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        x = np.einsum("ir,jr,kr->ijk", *(rng.random((n, 2)) + 0.1 for n in shape))
+        fit = tucker.decompose(x, 2, mask=rng.random(shape) > 0.2, max_iter=12)
+        assert np.linalg.norm(fit.to_tensor().numpy() - x) < 0.01 * np.linalg.norm(x)

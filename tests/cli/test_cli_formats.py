@@ -5,6 +5,7 @@ import itertools
 import sys
 from pathlib import Path
 
+import h5netcdf
 import h5py
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ import pytest
 import pyttb
 import scipy.io
 import scipy.sparse
+import sparse
 import torch
 import xarray as xr
 from safetensors.torch import save_file
@@ -138,6 +140,16 @@ def test_scipys_own_file(form):
     fitted("x.npz", SPARSE[0])
 
 
+@pytest.mark.parametrize("fill", [0.0, np.nan])
+@pytest.mark.parametrize("order", [2, 3])
+def test_pydatas_own_file(order, fill):
+    x = np.where(SPARSE, X, fill).reshape(6, -1, *[4] * (order - 2))
+    where = np.nonzero(np.nan_to_num(x))
+    options = {"has_duplicates": False, "sorted": True, "fill_value": fill}
+    sparse.save_npz("x.npz", sparse.COO(np.stack(where), x[where], x.shape, **options))
+    fitted("x.npz", x)
+
+
 def test_the_text_that_pyttb_writes(capsys):
     pyttb.export_data(pyttb.tensor(X), "x.tns")
     fitted("x.tns", X)
@@ -195,6 +207,46 @@ def test_netcdf(engine):
     assert lists(fit.coords) == [SAMPLES, WAVES, [f"2020-01-0{day + 1}" for day in DAYS]]
 
 
+@pytest.mark.parametrize("name", ["x.nc", "x.h5"])
+@pytest.mark.parametrize(
+    ("dtype", "code", "attributes"),
+    [
+        ("f4", 1e20, {"missing_value": 1e20}),
+        ("f4", -999, {"missing_value": "-999"}),
+        ("f8", 5e3, {"valid_range": [-1e3, 1e3]}),
+        ("i2", -5000, {"valid_min": np.int16(-1000), "valid_max": 0.5}),
+        ("i2", -32767, {}),
+    ],
+)
+def test_every_mark_of_a_missing_entry(dtype, code, attributes, name):
+    x = np.where(SPARSE, (100 * X).round(), np.nan)
+    stored = np.nan_to_num(x, nan=code).astype(dtype)
+    if name == "x.nc":
+        with h5netcdf.File(name, "w") as file:
+            file.dimensions = dict(zip("abc", X.shape, strict=True))
+            file.create_variable("x", tuple("abc"), data=stored).attrs.update(attributes)
+    else:
+        with h5py.File(name, "w") as file:
+            fill = None if attributes else code
+            file.create_dataset("x", data=stored, fillvalue=fill).attrs.update(attributes)
+    fitted(name, x)
+
+
+def test_netcdfs_coordinates_in_a_group_above_and_beside_a_dimension():
+    xr.Dataset(coords={"wave": WAVES}).to_netcdf("x.nc", group="a", engine="h5netcdf")
+    data = xr.DataArray(X, {"id": ("sample", SAMPLES)}, ("sample", "wave", "day"), name="x")
+    data.to_netcdf("x.nc", "a", group="a/b", engine="h5netcdf")
+    fit = fitted("x.nc --key /a/b/x --coords a/b/id,-,-", X)
+    assert fit.mode_names == list(data.dims) and lists(fit.coords) == [SAMPLES, WAVES, None]
+
+
+def test_an_hdf5_link_is_a_key():
+    with h5py.File("x.h5", "w") as file:
+        file["raw"], file["entry/data"] = X, h5py.SoftLink("/raw")
+    fitted("x.h5", X)
+    fitted("x.h5 --key entry/data", X)
+
+
 @pytest.mark.parametrize("options", [{}, {"chunks": (4, 2, 3), "compression": "gzip"}])
 def test_hdf5_is_read_in_pieces(options, monkeypatch):
     with h5py.File("x.h5", "w", userblock_size=512) as file:
@@ -209,6 +261,12 @@ def test_hdf5_is_read_in_pieces(options, monkeypatch):
     )
     assert lists(fitted("x.h5", X).coords) == [None, WAVES, None]
     assert max(sizes) <= 400 < X.nbytes
+
+
+def test_a_code_is_rounded_as_the_values_are():
+    x = torch.from_numpy(np.where(SPARSE, X, -999)).bfloat16()
+    save_file({"x": x}, "x.safetensors")
+    fitted("x.safetensors --missing-value=-999", np.where(SPARSE, x.double(), np.nan))
 
 
 def test_safetensors():
@@ -284,6 +342,23 @@ def test_a_table_that_is_mostly_absent_stays_sparse(monkeypatch, capsys):
     assert "sparse with 118 entries" in capsys.readouterr().out
 
 
+def test_dates_spellings_codes_and_a_total_in_a_table(capsys):
+    rows = ["2020-03-01;300;1,5", "2020-01-01;300,0;-9,900", "2020-01-01;20;2", "2020-02-01;20;3"]
+    Path("x.csv").write_text("\n".join(["a;b;v", *rows, "Total;640;6,5"]))
+    x = np.array([[2, np.nan], [3, np.nan], [np.nan, 1.5]])
+    fit = fitted("x.csv --mode-columns a,b --missing-value=-9,9", x)
+    assert lists(fit.coords) == [["2020-01-01", "2020-02-01", "2020-03-01"], [20, 300]]
+    assert "left out the last line" in capsys.readouterr().out
+    fitted("x.csv --mode-columns a,b --missing-value 7", np.where(np.eye(3, 2, 1), -9.9, x))
+    assert "no entry equals --missing-value 7" in capsys.readouterr().err
+
+
+def test_weights_in_a_table_are_matched_by_their_labels():
+    Path("x.csv").write_text("a,b,v\np,1,True\np,2,False\nq,1,true\nq,2,5\n")
+    Path("w.csv").write_text("b,weight,a\n1,1,q\n2,1,p\n1,1,p\n")
+    fitted("x.csv --mode-columns a,b --entry-weights w.csv", np.array([[1, 0], [1, np.nan]]))
+
+
 def test_thousands_codes_and_absent_zeros():
     Path("x.csv").write_text("a;b;v\np;1;1.234,5\np;2;n.d.\nq;1;-2\nr;2;1 000\nr;1;3\n")
     options = "x.csv --mode-columns a,b --value-column v --missing-value n.d. --absent zero"
@@ -295,7 +370,9 @@ def test_thousands_codes_and_absent_zeros():
     [
         ("a,b,v\np,1,2\nq,1,3\n\np,1,4\n", "lines 2 and 5 both at a = 'p', b = 1"),
         ("a,b,v\np,1,2,5\n", "line 2 has 4 fields"),
-        ("a,b,v\np,1,2\nTotal,,2\n", "line 3 ('Total,,2') has nothing under 'b'"),
+        ("a,b,v\np,1,2\nq,,2\n", "line 3 ('q,,2') has nothing under 'b'"),
+        ("a,b,v\np,1,2\nq,NA,2\n", "line 3 has 'NA' among the numbers under 'b'"),
+        ("a;b;v\np;1;828\nq;1;1,056\n", "may be 1056 or 1.056; give --decimal"),
         ("a,b,v\np,1,2\nq,1,<0.1\n", "line 3 has '<0.1' under 'v'"),
         ("a;b;v\np;1;2.5\nq;1;2,5\n", "line 3 has '2,5'"),
         ("a;b;v\np;1;1.234\n", "may be 1.234 or 1234; give --decimal"),

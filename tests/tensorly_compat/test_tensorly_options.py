@@ -12,6 +12,7 @@ from torchbsum.tensorly import (
     non_negative_parafac,
     non_negative_parafac_hals,
     parafac,
+    tucker,
 )
 
 FUNCTIONS = [parafac, non_negative_parafac, non_negative_parafac_hals, constrained_parafac]
@@ -307,6 +308,15 @@ def test_an_interrupt_is_not_swallowed(x):
 
     with pytest.raises(KeyboardInterrupt):
         parafac(x, 3, callback=callback)
+
+
+def test_an_interrupt_of_tucker_is_not_swallowed(x, monkeypatch):
+    def write(_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
+        patched.setattr("builtins.print", write)
+        tucker(x, 2, verbose=True)
 
 
 @pytest.mark.parametrize("function", FUNCTIONS)

@@ -65,7 +65,10 @@ def positions(indices: Any, shape: tuple[int, ...]) -> Tensor:
     """`indices` as (order, n) in int64, each within its mode. Negative ones count from the end."""
     if isinstance(indices, list | tuple) and all(isinstance(row, Tensor) for row in indices):
         indices = [row.cpu().numpy() for row in indices]
-    index = as_tensor("indices", indices)
+    try:
+        index = as_tensor("indices", indices)
+    except TypeError as error:
+        raise TypeError(f"{error}; give positions counted from 0, not labels") from None
     if index.ndim != 2 or len(index) != len(shape):
         raise ValueError(
             f"indices must have shape ({len(shape)}, n), with a row for each mode, got "

@@ -21,9 +21,8 @@ def abscissa(ax: Any, axis: Axis, mode: int, length: int) -> np.ndarray:
         ax.locator_params("x", integer=True, min_n_ticks=1)
     elif axis.is_scale:
         ax.set_xlabel(axis.unit or "", **PLAIN)
-        if coords.min() > 0 and np.median(coords) - coords.min() < LOGARITHMIC_BELOW * np.ptp(
-            coords
-        ):
+        least = coords.min()
+        if least > 0 and np.median(coords) - least < LOGARITHMIC_BELOW * np.ptp(coords):
             ax.set_xscale("log")
         return coords
     else:

@@ -27,7 +27,7 @@ class AttachedSlabs(Slabs):
         return AttachedSlabs(self.read(_whole(self)), self.dtype, self.device)
 
 
-class Entries(NamedTuple):
+class Plain(NamedTuple):
     """Dense data as plain tensors (B, *shape)."""
 
     values: Tensor
@@ -43,7 +43,7 @@ def attached(data: Dense, x: Tensor) -> Dense:
     return type(data)(slabs, data.modes, data.batch)
 
 
-def entries(data: Dense, x: Any) -> Entries:
+def plain(data: Dense, x: Any) -> Plain:
     """Of surveyed data. They have a gradient in `x`, from which the data were opened."""
     axes = (0, *map(data.axis, range(len(data.shape))))
     if isinstance(x, Tensor):
@@ -52,9 +52,9 @@ def entries(data: Dense, x: Any) -> Entries:
         values = as_tensor("x", data.stored.array).permute(axes).clone()
     values = placed(values, data.device, data.dtype)
     if not data.stored.has_holes:
-        return Entries(values, None)
+        return Plain(values, None)
     observed = data.stored.observed(_whole(data.stored)).permute(axes).clone()
-    return Entries(torch.where(observed, values, 0), observed)
+    return Plain(torch.where(observed, values, 0), observed)
 
 
 def _whole(slabs: Slabs) -> Box:

@@ -15,6 +15,8 @@ from ._slabs import MIN_COPY_BYTES, boxes, extent
 def open_mask(mask: Any, shape: tuple[int, ...]) -> Array:
     if isinstance(mask, Tensor) and mask.layout != torch.strided:
         raise TypeError(f"mask must be dense, got layout {mask.layout}; pass mask.to_dense()")
+    if is_sparse(mask):
+        raise TypeError("mask must be dense, got a sparse one; convert it to a dense array")
     array = as_array("mask", mask)
     wide = _broadcast("mask", array, shape)
     is_boolean = array.dtype in (torch.bool, np.dtype(bool))

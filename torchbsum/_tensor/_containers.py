@@ -3,7 +3,6 @@
 A container is known by the module of its class, so none of those libraries is imported here.
 """
 
-import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,11 +12,12 @@ import torch
 from .._boundary._arrays import as_tensor
 from .._boundary._axes import Axes, Axis
 from .._boundary._warnings import warn
+from ._conventions import CODES, PACKING, decoded, is_coded
 from ._entries import Entries, is_sparse
-from ._hdf5 import from_hdf5, missing_codes
+from ._hdf5 import from_hdf5
 from ._labelled import Labelled, matched
 from ._pivot import pivoted
-from ._spool import with_holes
+from ._spool import spooled
 
 
 def unwrapped(name: str, value: Any) -> Labelled:
@@ -42,7 +42,7 @@ def library_of(value: Any) -> str:
 def xarray_axes(x: Any) -> Axes:
     return tuple(
         Axis.of(
-            None if re.fullmatch(r"dim_\d+", str(dim)) else dim,
+            dim,
             x.coords[dim].values if dim in x.coords else None,
             x.coords[dim].attrs.get("units") if dim in x.coords else None,
         )
@@ -91,14 +91,23 @@ def _from_xarray(name: str, x: Any) -> Labelled:
     if not hasattr(x, "coords"):
         return Labelled(x)
     own = unwrapped(name, x.data)
-    if (codes := missing_codes(x.attrs)) and not is_sparse(own.array):  # opened without decoding
-        own = Labelled(with_holes(np.asarray(own.array), codes))
+    # Decoding removes these attributes. It leaves a valid range, in units that no longer apply.
+    pending = {key: x.attrs[key] for key in (*CODES, *PACKING, "_Unsigned") if key in x.attrs}
+    if is_coded(pending) and not is_sparse(own.array):
+        own = Labelled(decoded(np.asarray(own.array), pending))
     return own._replace(axes=xarray_axes(x))
+
+
+def _from_h5netcdf(_: str, x: Any) -> Labelled:
+    array = spooled(x.shape, lambda box: decoded(x[box], x.attrs), x.chunks)
+    return Labelled(array, tuple(map(Axis.of, x.dimensions)))
 
 
 def _from_pandas(name: str, x: Any) -> Labelled:
     if not hasattr(x, "axes"):
         return Labelled(x)
+    if x.shape[1:] == (1,) and x.index.nlevels > 1:  # as from xarray's to_dataframe()
+        x = x.iloc[:, 0]
     values = _pandas_values(name, x)
     if x.ndim == 2 or x.index.nlevels == 1 or not len(x):
         names = (index.name if index.nlevels == 1 else _joined(index.names) for index in x.axes)
@@ -113,7 +122,15 @@ def _from_pandas(name: str, x: Any) -> Labelled:
     levels = [x.index.get_level_values(level) for level in range(x.index.nlevels)]
     if any(level.hasnans for level in levels):
         raise ValueError(f"{name} has a missing label in its index; fill it in, or drop the row")
-    return pivoted([Axis.of(level.name, level) for level in levels], values, repeated)
+    keys = [
+        level.factorize(sort=True)[0] if level.dtype.kind in "mM" or _is_ordered(level) else None
+        for level in levels
+    ]
+    return pivoted([Axis.of(level.name, level) for level in levels], values, repeated, keys=keys)
+
+
+def _is_ordered(level: Any) -> bool:
+    return bool(getattr(level.dtype, "ordered", False))
 
 
 def _joined(names: Sequence[Any]) -> tuple[Any, ...] | None:
@@ -163,5 +180,6 @@ LIBRARIES: dict[str, Callable[[str, Any], Labelled]] = {
     "sparse": _from_pydata,
     "pyttb": _from_pyttb,
     "h5py": lambda _, x: from_hdf5(x) if hasattr(x, "dims") else Labelled(x),
+    "h5netcdf": _from_h5netcdf,
     "netCDF4": lambda _, x: Labelled(x[...], tuple(map(Axis.of, x.dimensions))),
 }

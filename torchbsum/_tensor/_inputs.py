@@ -9,6 +9,7 @@ from .._boundary import _arguments
 from .._boundary._arrays import as_tensor
 from .._boundary._axes import Axes, Axis
 from ._containers import library_of, unwrapped
+from ._entries import is_sparse
 from ._labelled import axes_of, matched, places_among, rows_for
 
 
@@ -18,15 +19,23 @@ def plain_inputs(x: Any, options: Mapping[str, Any]) -> tuple[Any, dict[str, Any
     options = dict(options)
     for name in ("mask", "entry_weights"):
         if options.get(name) is not None:
-            array = matched(name, unwrapped(name, options[name]), axes)
-            options[name] = array.filled(0) if np.ma.isMaskedArray(array) else array
-    if absent_is_missing and options.get("absent") == "zero":
-        options["absent"] = "missing"
+            options[name] = _companion(name, options[name], axes)
+    if absent_is_missing and options.get("absent") in ("zero", "missing"):
+        options["absent"] = "missing" if is_sparse(x) else "zero"  # a dense one has NaN there
     axes = axes[_arguments.integer("batch_dims", options.get("batch_dims", 0), 0) :]
     if "init" in options:
         init = _from_pyttb(options["init"])
         options["init"] = _matched_init(init, axes, options) if axes else init
     return x, options, axes
+
+
+def _companion(name: str, value: Any, axes: Axes) -> Any:
+    """An entry that its container has as missing is left out of the fit."""
+    own = unwrapped(name, value)
+    array = matched(name, own, axes)
+    if own.absent_is_missing and not is_sparse(array):
+        return np.where(np.isnan(array), 0, array)
+    return array.filled(0) if np.ma.isMaskedArray(array) else array
 
 
 def _from_pyttb(init: Any) -> Any:

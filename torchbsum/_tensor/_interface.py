@@ -13,6 +13,9 @@ from ..core._batch import shaped
 from ._factors import Factors
 from ._range import double, is_in_range
 
+# Predictions this many times the size of the observed entries are hardly ever true.
+UNOBSERVED_RATIO = 3.0
+
 
 class Workload(NamedTuple):
     """What one wave of members asks of the data."""

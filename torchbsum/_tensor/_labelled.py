@@ -1,5 +1,6 @@
 """Arrays and results that know their axes, and matching one such array to another."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
@@ -85,17 +86,33 @@ def matched(
 
 
 def places_among(name: str, own: Axes, axes: Axes) -> list[int]:
-    """By name if all have one, and otherwise from the last, as in broadcasting."""
-    names = [axis.name for axis in axes]
-    own_names = [axis.name for axis in own]
-    if not all(None not in some and len(set(some)) == len(some) for some in (names, own_names)):
-        return list(range(len(axes) - len(own), len(axes)))
-    if unknown := [found for found in own_names if found not in names]:
-        raise ValueError(
-            f"{name} has an axis {unknown[0]!r}, which is none of {names}; rename it, or pass a "
-            "plain array to match by position"
-        )
-    return [names.index(found) for found in own_names]
+    """By name. Axes without one take the other places from the last, as in broadcasting."""
+    by_position = list(range(len(axes) - len(own), len(axes)))
+    if len(own) > len(axes):
+        return by_position
+    names, own_names = ([axis.name for axis in some] for some in (axes, own))
+    named = {
+        k: names.index(found)
+        for k, found in enumerate(own_names)
+        if found is not None and names.count(found) == own_names.count(found) == 1
+    }
+    rest = [k for k in range(len(own)) if k not in named]
+    free = [place for place in range(len(axes)) if place not in named.values()]
+    places = named | dict(zip(reversed(rest), reversed(free), strict=False))
+    is_in_doubt = len(free) > len(rest) and any(by_position[k] != named[k] for k in named)
+    for k in rest:
+        ours, theirs = names[places[k]], own_names[k]
+        if is_in_doubt or (ours != theirs and _is_chosen(ours) and _is_chosen(theirs)):
+            raise ValueError(
+                f"{name} has an axis {theirs!r}, which is none of {names}; rename it, or pass a "
+                "plain array to match by position"
+            )
+    return [places[k] for k in range(len(own))]
+
+
+def _is_chosen(name: str | None) -> bool:
+    """Not one of those that xarray gives by default."""
+    return name is not None and not re.fullmatch(r"dim_\d+", name)
 
 
 def rows_for(name: str, own: Axis, wanted: Axis, mode: int) -> np.ndarray | None:
@@ -109,7 +126,8 @@ def rows_for(name: str, own: Axis, wanted: Axis, mode: int) -> np.ndarray | None
     lacking = [label for label in want if label not in index]
     if not lacking and len(index) == len(have):
         return np.array([index[label] for label in want])
-    if any(labels == list(range(len(labels))) for labels in (have, want)):  # pandas' own numbering
+    pairs = ((own.name, have), (wanted.name, want))
+    if any(n is None and labels == list(range(len(labels))) for n, labels in pairs):  # pandas' own
         return None
     problem = f"lacks the label {lacking[0]!r}" if lacking else "repeats a label"
     raise ValueError(

@@ -73,6 +73,17 @@ class Passes(NamedTuple):
         parts, place = self._cut(bases, box, start)
         return multiplied(cores.permute(0, 1, *(2 + mode for mode in self.modes))[place], parts)
 
+    def filling(
+        self, cores: Tensor, bases: Bases, observed: Callable[[Box], Tensor | None]
+    ) -> Callable[[Tensor, Box, int], Tensor]:
+        """A `changed` for `projection`, which puts these models into the holes."""
+
+        def filled(x: Tensor, box: Box, start: int) -> Tensor:
+            seen = observed(box)
+            return x if seen is None else self.model(cores, bases, box, start).lerp(x, seen)
+
+        return filled
+
     def residual(
         self, cores: Tensor, bases: Bases, observed: Callable[[Box], Tensor | None]
     ) -> Tensor:

@@ -50,7 +50,6 @@ def with_holes(values: np.ndarray, codes: Iterable[Any]) -> np.ndarray:
     copy = values.astype(np.promote_types(values.dtype, np.float32))
     for code in codes:
         with np.errstate(over="ignore"):
-            copy[values == (values.dtype.type(code) if values.dtype.kind in "fc" else code)] = (
-                np.nan
-            )
+            rounded = values.dtype.type(code) if values.dtype.kind in "fc" else code
+        copy[values == rounded] = np.nan
     return copy

@@ -30,10 +30,12 @@ def with_coords(x: Labelled, contents: Contents, names: Sequence[str] | None) ->
                 f"has no vector {name!r} of mode {mode}'s length, {length}; "
                 f"give --coords - or one of {fitting} there"
             )
-        axes.append(Axis() if name == "-" else _axis(contents, name))
+        own = x.axes[mode] if x.axes else Axis()
+        new = own if name == "-" else _axis(contents, name)
+        axes.append(new._replace(name=own.name or new.name))
     taken = [f"{name!r} for mode {mode}" for mode, name in enumerate(names) if name != "-"]
     if not taken:
-        return x._replace(axes=())
+        return x
     remark = f"took the coordinates {', '.join(taken)} (--coords chooses others)"
     return x._replace(axes=tuple(axes), remarks=(*x.remarks, remark))
 

@@ -14,7 +14,9 @@ from ..cp._job import CHECKPOINT
 from ..cp._scan._diagnostics import match_scores
 from ..cp._scan._result import Scan
 from ..cp._scan._suggestion import EXACT
-from ._read import read
+from ._contents import Hints
+from ._csv import open_csv
+from ._read import read, reader_of
 from ._summary import NEAR_BEST, lines_of_any_fit, table
 
 MOST_WEIGHTS = 10
@@ -48,16 +50,21 @@ def fit(x: Any, options: Namespace) -> Fit | Scan:
     arguments: dict[str, Any] = {name: getattr(options, name) for name in PASSED_ON} | {
         "n_starts": options.starts,
         "keep": options.keep,
-        "entry_weights": options.entry_weights and read(options.entry_weights, None),
+        "entry_weights": options.entry_weights and _weights(options),
         "constraints": prox.NonNegative() if options.non_negative else None,
         "progress": False if options.quiet else None,
     }
     given = {name: value for name, value in arguments.items() if value is not None}
-    if options.absent == "missing" and options.mode_columns:  # as a table has it anyway
-        del given["absent"]
     if isinstance(options.rank, int):
         return cp.decompose(x, options.rank, **given)
     return cp.scan_ranks(x, options.rank, **given)
+
+
+def _weights(options: Namespace) -> Any:
+    """A table of them has the mode columns of the data's, and one more."""
+    is_table = reader_of(options.entry_weights) is open_csv
+    hints = Hints(mode_columns=options.mode_columns, decimal=options.decimal) if is_table else None
+    return read(options.entry_weights, None, hints)
 
 
 def _former_tol(checkpoint: Path, scan: bool) -> float | None:

@@ -16,12 +16,15 @@ from .._boundary._axes import Axis
 from .._tensor._labelled import Labelled
 from .._tensor._pivot import pivoted
 from ._contents import Contents, Hints, Item, Refusal
-from ._numerals import Unreadable, numbers
+from ._missing import warn_of_unused
+from ._numerals import MISSING, TRUTHS, Unreadable, decimal_of, numbers
 from ._text import open_text, quoted
 
 SEPARATORS = ",;\t|"
 HEADER_WITHIN = 100  # lines
 MOST_NAMED = 20
+SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
+TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt\w*|totale?|totaal|somme|suma):?", re.I)
 
 
 class _Header(NamedTuple):
@@ -37,8 +40,9 @@ def open_csv(path: Path, hints: Hints) -> Iterator[Contents]:
         header = _header(list(itertools.islice(iter(text.readline, ""), HEADER_WITHIN)), wanted)
         places = _places(header, hints, wanted)
         text.seek(0)
-        lines, columns = _columns(text, header, places)
+        lines, columns, remarks = _columns(text, header, places)
     x = _tensor(header, [header.cells[place] for place in places], lines, columns, hints)
+    x = x._replace(remarks=(*remarks, *x.remarks))
     yield {"": Item(x.array.shape, lambda: x)}
 
 
@@ -69,7 +73,11 @@ def _rows(lines: Iterable[str], separator: str) -> Any:
 def _places(header: _Header, hints: Hints, wanted: Sequence[str]) -> list[int]:
     named = [repr(cell) for cell in header.cells if cell]
     listing = ", ".join(named[:MOST_NAMED]) + ", ..." * (len(named) > MOST_NAMED)
-    if not (hints.mode_columns and hints.value_column):
+    keys = set(map(_key, wanted))
+    others = [cell for cell in header.cells if cell and _key(cell) not in keys]
+    if hints.mode_columns and not hints.value_column and len(others) == 1:
+        wanted = [*wanted, *others]
+    elif not (hints.mode_columns and hints.value_column):
         raise Refusal(
             "is read as a table with a row for each entry; give --mode-columns A,B,C and "
             f"--value-column NAME from its columns: {listing}"
@@ -89,20 +97,24 @@ def _places(header: _Header, hints: Hints, wanted: Sequence[str]) -> list[int]:
 
 def _columns(
     text: io.TextIOWrapper, header: _Header, places: Sequence[int]
-) -> tuple[list[int], list[list[str]]]:
-    """The number of each row's line, and the wanted cells."""
+) -> tuple[list[int], list[list[str]], list[str]]:
+    """The number of each row's line, the wanted cells, and remarks on lines that are left out."""
     for _ in range(header.line):
         text.readline()
     width = len(header.cells)
     lines: list[int] = []
     columns: list[list[str]] = [[] for _ in places]
     known: dict[str, str] = {}  # one object for each label
+    remarks = []
     reader = _rows(text, header.separator)
-    for row in reader:
-        cells = [cell.strip() for cell in row]
-        if not any(cells) or cells == header.cells:
+    stripped = (([cell.strip() for cell in row], reader.line_num) for row in reader)
+    rows = ((cells, n) for cells, n in stripped if any(cells) and cells != header.cells)
+    for (cells, number), following in itertools.pairwise(itertools.chain(rows, [None])):  # type: ignore[misc]
+        first = next(filter(None, cells))
+        if following is None and TOTAL.fullmatch(first) and first not in known:
+            remarks.append(f"left out the last line, {quoted(header.separator.join(cells))}")
             continue
-        lines.append(header.line + reader.line_num)
+        lines.append(header.line + number)
         if any(cells[width:]):
             raise Refusal(
                 f"line {lines[-1]} has {len(cells)} fields, and its header {width}; put quotes "
@@ -112,21 +124,23 @@ def _columns(
         for column, place in zip(columns[:-1], places, strict=False):
             if not (label := cells[place]):
                 raise Refusal(
-                    f"line {lines[-1]} ({quoted(header.separator.join(row))}) has nothing under "
+                    f"line {lines[-1]} ({quoted(header.separator.join(cells))}) has nothing under "
                     f"{header.cells[place]!r}; fill it in, or remove the line"
                 )
             column.append(known.setdefault(label, label))
         columns[-1].append(cells[places[-1]])
     if not lines:
         raise Refusal("has no rows below its header")
-    return lines, columns
+    return lines, columns, remarks
 
 
 def _tensor(
     header: _Header, names: list[str], lines: list[int], columns: list[list[str]], hints: Hints
 ) -> Labelled:
     *labels, cells = columns
-    cells = ["" if cell == hints.missing_value else cell for cell in cells]
+    code = hints.missing_value
+    is_used = code in cells
+    cells = ["" if cell == code else cell for cell in cells]
     try:
         values = numbers(cells, hints.decimal, header.separator)
     except Unreadable as failure:
@@ -134,8 +148,13 @@ def _tensor(
         raise Refusal(
             f"line {lines[place]} has {quoted(cells[place])} under {names[-1]!r}, which {problem}"
         ) from None
-    with suppress(ValueError):  # the code may be spelt otherwise, as -999,0
-        values[values == float(hints.missing_value or "nan")] = np.nan
+    if code is not None:
+        with suppress(Unreadable):  # it may be spelt otherwise in the file, as -999,00
+            coded = values == numbers([code], decimal_of([code]), header.separator)[0]
+            values[coded] = np.nan
+            is_used |= bool(coded.any())
+        if not is_used:
+            warn_of_unused(code)
 
     def repeated(first: int, second: int, position: str) -> Exception:
         return Refusal(
@@ -143,10 +162,17 @@ def _tensor(
             "that tells them apart to --mode-columns, or keep one line for each position"
         )
 
-    axes = [
-        Axis.of(name, _labels(column, hints.decimal, header.separator))
-        for name, column in zip(names, labels, strict=False)
-    ]
+    decimal = hints.decimal or decimal_of(cells)
+    axes = []
+    for name, column in zip(names, labels, strict=False):
+        try:
+            axes.append(Axis.of(name, _labels(column, decimal, header.separator)))
+        except Unreadable as failure:
+            (label,) = failure.args
+            raise Refusal(
+                f"line {lines[column.index(label)]} has {label!r} among the numbers under "
+                f"{name!r}; fill it in, or remove the line"
+            ) from None
     x = pivoted(axes, values, repeated, hints.absent != "zero")
     absent = np.prod(x.array.shape, dtype=object) - len(lines)
     meaning = "zeros" if hints.absent == "zero" else "missing"
@@ -157,10 +183,17 @@ def _labels(cells: list[str], decimal: str | None, separator: str) -> np.ndarray
     """Numbers, if all are and that loses nothing: 007, or 1.1 beside 1.10, are names."""
     distinct, index = np.unique(cells, return_inverse=True)
     texts = [unicodedata.normalize("NFC", text) for text in distinct.tolist()]
-    with suppress(Unreadable):
-        values = numbers(texts, decimal, separator)
-        is_name = any(re.match(r"0\d|\d{16}", text) for text in texts)
-        if not is_name and np.isfinite(values).all() and len(set(values)) == len(texts):
-            is_whole = (values == values.round()).all() and np.abs(values).max() < 2**53
-            return (values.astype(np.int64) if is_whole else values)[index]
-    return np.array(texts)[index]
+    gaps = [text for text in texts if text.lower() in MISSING or SPREADSHEET_ERROR.fullmatch(text)]
+    given = [text for text in texts if text not in gaps]
+    try:
+        values = numbers(given, decimal_of(given) or decimal, separator)
+    except Unreadable:
+        return np.array(texts)[index]
+    spellings = {re.sub(r"[.,]0\b$", "", text) for text in given}  # 300.0 is 300
+    is_name = any(re.match(r"0\d|\d{16}", text) or text.lower() in TRUTHS for text in given)
+    if is_name or not given or len(set(values)) < len(spellings) or not np.isfinite(values).all():
+        return np.array(texts)[index]
+    if gaps:
+        raise Unreadable(gaps[0])
+    is_whole = (values == values.round()).all() and np.abs(values).max() < 2**53
+    return (values.astype(np.int64) if is_whole else values)[index]

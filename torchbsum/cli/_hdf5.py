@@ -1,21 +1,20 @@
 """HDF5 and NetCDF files. An array in a group is named "group/array"."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
 
 from .._boundary._extras import require
 from .._tensor._containers import xarray_axes
+from .._tensor._conventions import UNWRITTEN, decoded
 from .._tensor._hdf5 import from_hdf5
 from .._tensor._labelled import Labelled
-from .._tensor._spool import spooled, with_holes
+from .._tensor._spool import spooled
 from ._contents import Contents, Hints, Item
-
-NETCDF_FILL = 9.969209968386869e36  # what NetCDF leaves in floats that were never written
 
 
 @contextmanager
@@ -23,16 +22,21 @@ def open_hdf5(path: Path, _: Hints) -> Iterator[Contents]:
     h5py = require("h5py", "reading HDF5")
     contents: Contents = {}
 
-    def add(name: str, node: Any) -> None:
+    def add(name: str, node: Any, listed: bool = True) -> None:
         if not isinstance(node, h5py.Dataset) or not node.shape:
             return
         if h5py.check_string_dtype(node.dtype):
             contents[name] = Item(node.shape, lambda: node.asstr(errors="replace")[()], False)
         elif node.dtype.kind in "biufc":
-            contents[name] = Item(node.shape, partial(_dataset, node), not node.is_scale)
+            contents[name] = Item(node.shape, partial(_dataset, node), listed and not node.is_scale)
+
+    def add_link(name: str, link: Any) -> None:
+        if name not in contents:
+            add(name, file.get(name), isinstance(link, h5py.ExternalLink))
 
     with h5py.File(path, "r") as file:
         file.visititems(add)
+        file.visititems_links(add_link)
         yield contents
 
 
@@ -47,29 +51,40 @@ def open_netcdf(path: Path, _: Hints) -> Iterator[Contents]:
     with open(path, "rb") as stream:
         engine = "scipy" if stream.read(3) == b"CDF" else "h5netcdf"
     require(engine, "reading NetCDF")
-    options = {"engine": engine, "decode_times": False, "decode_timedelta": False, "cache": False}
+    options = {"engine": engine, "cache": False}
+    options |= dict.fromkeys(("mask_and_scale", "decode_times", "decode_timedelta"), False)
     with ExitStack() as stack:
         if engine == "scipy":
             groups = {"/": xarray.open_dataset(path, **options)}
         else:
             groups = xarray.open_groups(path, phony_dims="access", **options)
-        for group in groups.values():
+        contents: Contents = {}
+        for place, group in groups.items():
             stack.enter_context(group)
-        yield {
-            f"{place}/{name}".lstrip("/"): Item(x.shape, partial(_variable, xarray, x, groups["/"]))
-            for place, group in groups.items()
-            for name, x in group.data_vars.items()
-            if x.dtype.kind in "biufc" and x.ndim
-        }
+            above = [groups[str(parent)] for parent in PurePosixPath(place).parents]
+            for name, x in group.variables.items():
+                is_numbers = x.dtype.kind in "biufc"
+                load = partial(_variable, xarray, group[name], above) if is_numbers else x.to_numpy
+                if x.ndim:
+                    is_data = is_numbers and name in group.data_vars
+                    contents[f"{place}/{name}".lstrip("/")] = Item(x.shape, load, is_data)
+        yield contents
 
 
-def _variable(xarray: Any, x: Any, root: Any) -> Labelled:
+def _variable(xarray: Any, x: Any, above: Sequence[Any]) -> Labelled:
+    """Its coordinates may lie in any of the groups above it."""
+    attributes = {"_FillValue": UNWRITTEN.get(x.dtype.str[1:], [])} | x.attrs
+    for group in above:
+        shared = (dim for dim in x.dims if dim in group.coords and group.sizes[dim] == x.sizes[dim])
+        x = x.assign_coords({dim: group[dim].variable for dim in shared if dim not in x.coords})
+    for times in (True, False):  # those in an unusual calendar stay numbers
+        with suppress(ImportError, ValueError):
+            coords = x.coords.to_dataset()
+            coords = xarray.decode_cf(coords, decode_times=times, decode_timedelta=False).coords
+            break
+
     def read(box: tuple[slice, ...]) -> np.ndarray:
-        values = x.variable[box].values
-        return with_holes(values, [NETCDF_FILL]) if values.dtype.kind == "f" else values
+        return decoded(x.variable[box].values, attributes)
 
-    shared = (dim for dim in x.dims if dim in root.coords and root.sizes[dim] == x.sizes[dim])
-    x = x.assign_coords({dim: root[dim].variable for dim in shared if dim not in x.coords})
-    with suppress(ImportError, ValueError):  # times in an unusual calendar stay numbers
-        x = x.assign_coords(xarray.decode_cf(x.coords.to_dataset(), decode_timedelta=False).coords)
-    return Labelled(spooled(x.shape, read, x.encoding.get("chunksizes")), xarray_axes(x))
+    array = spooled(x.shape, read, x.encoding.get("chunksizes"))
+    return Labelled(array, xarray_axes(x.assign_coords(coords)))

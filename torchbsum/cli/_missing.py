@@ -1,6 +1,7 @@
 """`--missing-value`: a number that stands for "not measured"."""
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._boundary._warnings import warn
@@ -16,6 +17,8 @@ def without_code(x: Labelled, hints: Hints) -> Labelled:
         code = float(text)
     except ValueError:
         raise Refusal(f"holds numbers, so --missing-value {text!r} must be one too") from None
+    if isinstance(x.array, Tensor) and x.array.is_floating_point():  # as the values were rounded
+        code = torch.tensor(code, dtype=torch.float64, device="cpu").to(x.array.dtype).item()
     found = []
 
     def read(values: np.ndarray) -> np.ndarray:
@@ -35,8 +38,12 @@ def without_code(x: Labelled, hints: Hints) -> Labelled:
         marked = spooled(by_rows.shape, lambda box: read(np.asarray(by_rows[box])))
         array = marked if by_rows is stored else marked.T  # type: ignore[assignment]
     if not any(found):
-        warn(f"no entry equals --missing-value {text}")
+        warn_of_unused(text)
     return x._replace(array=array)
+
+
+def warn_of_unused(code: str) -> None:
+    warn(f"no entry equals --missing-value {code}")
 
 
 def _numpy(x: Tensor | np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 MARKS = {"point": ".", "comma": ","}
 SPACES = " \u00a0\u202f'’"  # that may stand between thousands, whichever the decimal mark
 MISSING = {"", "na", "n/a", "#n/a", "#nv", "nan", "null", "none", "<na>"}
+TRUTHS = {"false": 0, "true": 1}
 
 
 class Unreadable(Exception):
@@ -28,14 +29,24 @@ def numbers(cells: Sequence[str], decimal: str | None, separator: str) -> np.nda
     first, *other = readings.values()
     if not other or not (differ := np.flatnonzero((first != other[0]) & ~np.isnan(first))).size:
         return first
-    # Every mark has three digits after it. It is decimal if that is usual with this separator.
+    # Every mark has three digits after it. A spreadsheet that groups thousands leaves some
+    # numbers without one, and where commas separate the fields, a point never groups.
     usual = "comma" if separator == ";" else "point"
-    if all(MARKS[usual] in cells[place] for place in differ.tolist()):
+    places = differ if separator == "," else np.flatnonzero(~np.isnan(first))
+    if all(MARKS[usual] in cells[place] for place in places.tolist()):
         return readings[usual]
     place = int(differ[0])
     raise Unreadable(
         place, f"may be {first[place]:g} or {other[0][place]:g}; give --decimal point or comma"
     )
+
+
+def decimal_of(cells: Sequence[str]) -> str | None:
+    """The decimal mark that one of these numbers shows, as 0,5 does and 1,234 does not."""
+    for cell in cells:
+        if found := re.fullmatch(r"[-+]?(?:0?([.,])\d+|\d+([.,])(?:\d\d?|\d{4,}))", cell):
+            return "point" if "." in found.groups() else "comma"
+    return None
 
 
 def _read(cells: Sequence[str], mark: str) -> np.ndarray:
@@ -47,6 +58,8 @@ def _read(cells: Sequence[str], mark: str) -> np.ndarray:
     for place, cell in enumerate(cells):
         if form.fullmatch(text := cell.replace("−", "-")):
             values[place] = float(text.translate(plain))
+        elif cell.lower() in TRUTHS:
+            values[place] = TRUTHS[cell.lower()]
         elif cell.lower() not in MISSING:
             raise Unreadable(
                 place,

@@ -50,11 +50,15 @@ def open_npz(path: Path, _: Hints) -> Iterator[Contents]:
         contents = {name[:-4]: item(name) for name in archive.namelist() if name.endswith(".npy")}
         if {"compressed_axes", "indptr"} <= set(contents):
             raise Refusal("holds a sparse tensor in GCXS format; save its asformat('coo')")
-        if {"format", "shape", "data"} <= set(contents) and _is_scipys(contents["format"]):
+        if _is_scipys(contents):
             x = require("scipy.sparse", "reading a sparse matrix").load_npz(path)
             contents = {"": Item(x.shape, lambda: x)}
         yield contents
 
 
-def _is_scipys(form: Item) -> bool:
+def _is_scipys(contents: Contents) -> bool:
+    """pydata's files have a format too, and a fill_value beside it."""
+    if not {"format", "shape", "data"} <= set(contents) or "fill_value" in contents:
+        return False
+    form = contents["format"]
     return not form.shape and str(form.load().astype(str)) in ("csr", "csc", "bsr", "dia", "coo")

@@ -31,6 +31,14 @@ READERS: dict[str, Callable[[Path, Hints], Any]] = {
 }
 
 
+def reader_of(file: str) -> Any:
+    return READERS.get(_suffix(file))
+
+
+def _suffix(file: str) -> str:
+    return next((suffix for suffix in READERS if file.lower().endswith(suffix)), "")
+
+
 def read(file: str, key: str | None, hints: Hints | None = None) -> Any:
     """An array, `Labelled` if there is more to it. A failure to read it names the file."""
     hints = hints or Hints()
@@ -41,9 +49,9 @@ def read(file: str, key: str | None, hints: Hints | None = None) -> Any:
             first = stream.read(1)
     except OSError as error:
         raise type(error)(f"cannot read {name}: {error.strerror}") from None
-    suffix = next((suffix for suffix in READERS if path.name.lower().endswith(suffix)), None)
+    suffix = _suffix(path.name)
     try:
-        if suffix is None:
+        if not suffix:
             raise Refusal(f"is of no known type; its name must end in {', '.join(READERS)}")
         if not first:
             raise Refusal("is empty")
@@ -77,7 +85,7 @@ def _array(path: Path, reader: Callable[[Path, Hints], Any], key: str | None, hi
 
 
 def _choose(contents: Contents, key: str | None) -> Any:
-    shapes = {name: item.shape for name, item in contents.items() if item.listed}
+    shapes = {name: item.shape for name, item in contents.items() if item.listed and item.shape}
     if not shapes:
         raise Refusal("holds no array of numbers")
     if key is not None and list(contents) == [""]:
@@ -85,6 +93,8 @@ def _choose(contents: Contents, key: str | None) -> Any:
     tensors = [name for name, shape in shapes.items() if len(shape) >= 3 or len(shapes) == 1]
     if key is None and len(tensors) == 1:
         (key,) = tensors
+    if key is not None and key not in contents and key.lstrip("/") in contents:  # HDF5's full path
+        key = key.lstrip("/")
     if key not in contents:
         listed = [f"{name!r} {shape}" for name, shape in shapes.items()]
         listing = ", ".join(listed[:MOST_LISTED]) + ", ..." * (len(listed) > MOST_LISTED)

@@ -121,6 +121,18 @@ class Bound(ABC):
         return x
 
 
+class BoundByGain(Bound):
+    """One that states its `gain`, which need not cancel, and touches the loss at y."""
+
+    def value(self, x: Values) -> Tensor:
+        with torch.no_grad():
+            loss = self.update.sweep.problem.loss(self.update.at.values)
+        return loss - self.gain(x)
+
+    @abstractmethod
+    def gain(self, x: Values) -> Tensor: ...
+
+
 class Block(NamedTuple):
     """Slots that are updated together. `proxes` and `lrs` have one entry for each."""
 

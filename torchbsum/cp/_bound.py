@@ -11,7 +11,7 @@ from .._boundary._linalg import by_columns
 from .._tensor._interface import Equations
 from ..core._batch import Values, choose, shaped, spread
 from ..core._iterate import Evaluation
-from ..core._protocol import Bound, Update
+from ..core._protocol import BoundByGain, Update
 from ..prox import NonNegative, SquaredL2
 from ..prox._base import structure_of
 from . import _solvers
@@ -53,7 +53,7 @@ class Effort(NamedTuple):
     tol: float = 0.0
 
 
-class FactorBound(Bound):
+class FactorBound(BoundByGain):
     """u(A, Y) = ‖X − ⟦…, A, …⟧‖² + Σᵣ λᵣ ‖aᵣ − yᵣ‖².
 
     The second term is never negative, and vanishes with its gradient at A = Y, so u is a tight
@@ -95,11 +95,6 @@ class FactorBound(Bound):
                 return (shaped(factor, *self.y.shape),)
             x = _solvers.coordinate_descent(self._system(), self.old, prox, steps, tol)
         return (shaped(x.mT, *self.y.shape),)
-
-    def value(self, x: Values) -> Tensor:
-        with torch.no_grad():
-            loss = self.problem.loss(self.update.at.values)
-        return loss - self.gain(x)
 
     def gain(self, x: Values) -> Tensor:
         gain = _solvers.gain(self._system(), self.y.flatten(0, -3), x[0].flatten(0, -3))

@@ -75,9 +75,8 @@ def _loss_of_kept(problem: LeastSquares, factors: Sequence[Tensor], end: Finishe
     dropped = (end.status == DROPPED).view(len(end.status), -1).all(1)
     if not dropped.any():  # there may be no history either
         return problem.total(factors).relu()
-    residual = end.history[..., -1].view(len(dropped), -1).double().square() * problem.null.where(
-        problem.null > 0, 1
-    )
+    unit = problem.null.where(problem.null > 0, 1)
+    residual = end.history[..., -1].view(len(dropped), -1).double().square() * unit
     residual[~dropped] = problem.total([factor[~dropped] for factor in factors]).relu()
     return residual
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._boundary._arrays import is_distributed
 from .._boundary._warnings import warn
-from .._tensor._attached import Entries, attached, entries
+from .._tensor._attached import Plain, attached, plain
 from .._tensor._dense import Dense
 from .._tensor._entries import is_sparse
 from .._tensor._factors import with_tensor_axis
@@ -63,7 +63,7 @@ def differentiable_fit(x: Any, options: Mapping[str, Any]) -> Fit:
         warn_of_trouble(problem, best_of(starts, objective))
 
     assert isinstance(problem.data, Dense)
-    fitted = entries(problem.data, x)
+    fitted = plain(problem.data, x)
     factors = with_tensor_axis(end.values)
     if solved is _converged:
         factors = _as_stationary(problem, fitted, factors, starts, options)
@@ -94,7 +94,7 @@ def _converged(x: Any, data: Dense, options: Mapping[str, Any]) -> tuple[LeastSq
 
 def _as_stationary(
     problem: LeastSquares,
-    fitted: Entries,
+    fitted: Plain,
     factors: Sequence[Tensor],
     starts: Fit,
     options: Mapping[str, Any],

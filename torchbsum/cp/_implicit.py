@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from .._boundary._warnings import warn
-from .._tensor._attached import Entries
+from .._tensor._attached import Plain
 from .._tensor._range import double
 from ..core._batch import Values, advance, choose, inner
 from ._misfit import Members, misfit
@@ -44,7 +44,7 @@ class Stationary(torch.autograd.Function):
     """Hands on the free factors (S, B, I, R) of a run's end, as functions of what they fit.
 
     The arguments are the modes, which members (S, B) have converged and which are bounded, the
-    two fields of `Entries`, and the factors of all modes.
+    two fields of `Plain`, and the factors of all modes.
     """
 
     @staticmethod
@@ -65,7 +65,7 @@ class Stationary(torch.autograd.Function):
         members = Members.reached_by(incoming)
         _warn_if_not_least_squares(members.of(converged), members.of(bounded))
         of_values, *of_factors = _pulled_back(
-            members.data(Entries(values, observed)),
+            members.data(Plain(values, observed)),
             [members.of(factor) for factor in factors],
             [members.of(gradient) for gradient in incoming],
             ctx.modes,
@@ -76,7 +76,7 @@ class Stationary(torch.autograd.Function):
 
 
 def _pulled_back(
-    data: Entries, factors: list[Tensor], incoming: list[Tensor], modes: Modes, quiet: Tensor
+    data: Plain, factors: list[Tensor], incoming: list[Tensor], modes: Modes, quiet: Tensor
 ) -> list[Tensor]:
     """The gradients in the data (M, *shape) and in each factor (M, I, R), given those in the free.
 
@@ -90,7 +90,7 @@ def _pulled_back(
     values, *factors = (t.detach().to(wide).requires_grad_() for t in (data.values, *factors))
     free = [factors[mode] for mode in modes.free]
     with torch.enable_grad():
-        loss = misfit(Entries(values, data.observed), factors).sum() / 2
+        loss = misfit(Plain(values, data.observed), factors).sum() / 2
         slope = torch.autograd.grad(loss, free, create_graph=True)
     tangent = _Tangent(factors, modes, data.observed)
 
@@ -122,7 +122,7 @@ def _pulled_back(
 class _Tangent:
     """The directions in which the free factors (M, I, R) can move, and a metric for them.
 
-    Entries that non-negativity holds at 0 stay there, and so do dead components. In all free modes
+    Plain that non-negativity holds at 0 stay there, and so do dead components. In all free modes
     but the last, a column moves at right angles to itself, which settles scales and phases.
 
     The metric is the Hessian's diagonal blocks, as if the missing entries were spread evenly.

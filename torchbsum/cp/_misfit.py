@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensor._attached import Entries
+from .._tensor._attached import Plain
 from .._tensor._factors import reconstruct
 from .._tensor._range import double, squares
 
@@ -34,24 +34,24 @@ class Members(NamedTuple):
         """(M, ...) → (S, B, ...), with zeros for the others."""
         return torch.zeros_like(like).index_put((self.starts, self.tensors), part.to(like.dtype))
 
-    def data(self, data: Entries) -> Entries:
+    def data(self, data: Plain) -> Plain:
         """(B, ...) → (M, ...)."""
         values, observed = data
-        return Entries(values[self.tensors], None if observed is None else observed[self.tensors])
+        return Plain(values[self.tensors], None if observed is None else observed[self.tensors])
 
     def summed(self, part: Tensor, like: Tensor) -> Tensor:
         """(M, ...) → (B, ...), summed over each tensor's starts."""
         return torch.zeros_like(like).index_add(0, self.tensors, part.to(like.dtype))
 
 
-def misfit(data: Entries, factors: Sequence[Tensor]) -> Tensor:
+def misfit(data: Plain, factors: Sequence[Tensor]) -> Tensor:
     """(M,): ‖x − x̂‖² over the observed entries of data (M, *shape), for factors (M, I, R)."""
     difference = reconstruct(factors) - data.values
     return squares(difference if data.observed is None else difference * data.observed)
 
 
 class RelativeError(torch.autograd.Function):
-    """Hands on the errors (S, B), as functions of the two fields of `Entries` and of the factors.
+    """Hands on the errors (S, B), as functions of the two fields of `Plain` and of the factors.
 
     No model is expanded to a dense tensor until its error is differentiated. The error of an exact
     fit is at its minimum, and gets the gradient 0.
@@ -69,13 +69,13 @@ class RelativeError(torch.autograd.Function):
         if not len(members.starts):
             return (None,) * (3 + len(factors))
         create_graph = torch.is_grad_enabled()
-        data = members.data(Entries(values, observed))
+        data = members.data(Plain(values, observed))
         parts = [data.values, *map(members.of, factors)]
         x, *wide = (part.to(double(part.dtype)).requires_grad_() for part in parts)
         exact = EXACT_ROUNDINGS * torch.finfo(values.dtype).eps
         with torch.enable_grad():
             norm = squares(x)
-            ratio = misfit(Entries(x, data.observed), wide) / norm.where(norm > 0, 1)
+            ratio = misfit(Plain(x, data.observed), wide) / norm.where(norm > 0, 1)
             error = ratio.where(ratio > exact**2, 1).sqrt()
         of_values, *of_factors = torch.autograd.grad(
             error, [x, *wide], members.of(incoming).double(), create_graph=create_graph

@@ -14,7 +14,6 @@ from torch import Tensor
 
 from ..core._batch import Values, shaped, take
 from ..core._protocol import Block, Update
-from ..core._result import RUNNING
 from ..core._run._loop import Observer, Run, run
 from ..core._run._stopping import Stopping
 from ..core._step._method import Method
@@ -47,7 +46,7 @@ class Revival(Observer):
 
     def after_step(self, run: Run) -> None:
         if run.step >= FIRST_CHECK and run.step.bit_count() == 1:
-            self._revive(run, run.ids[run.ledger.status[run.ids] == RUNNING])
+            self._revive(run, run.ledger.running(run.ids))
 
     def _revive(self, state: Run, ids: np.ndarray) -> None:
         """One component after another, for as long as each pays."""
@@ -78,9 +77,8 @@ class Revival(Observer):
         values = list(state.at.values)
         column = chosen.unsqueeze(-2)
         rng = np.random.default_rng(state.step)
-        size = (SEED_SIZE**2 * problem.data.for_start(problem.data.unweighted_norm)) ** (
-            0.5 / len(modes.free)
-        )
+        norm = problem.data.for_start(problem.data.unweighted_norm)
+        size = (SEED_SIZE**2 * norm) ** (0.5 / len(modes.free))
         for mode in modes.free:
             drawn = torch.from_numpy(rng.random((problem.data.shape[mode], 1))).to(size.device)
             seed = (drawn / drawn.norm() * size.view(-1, 1, 1)).to(values[mode].dtype)

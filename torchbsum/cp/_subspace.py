@@ -14,7 +14,6 @@ from torch import Tensor
 
 from .._tensor._projected import Projected
 from ..core._iterate import Iterate
-from ..core._result import RUNNING
 from ..core._run._loop import Observer, Run
 from ..core._step._extrapolation import PREVIOUS
 from . import _bases
@@ -97,16 +96,13 @@ class Subspace(Observer):
             return
         if run.stopping.target is not None:
             ids = ids[ledger.figure[ids] > run.stopping.target]
-        ledger.status[ids] = RUNNING
-        ledger.stalls[ids] = ledger.patience
+        ledger.put_off(ids)
 
     def _is_due(self, run: Run) -> bool:
         if self._born is None:
             return run.step >= ORTHOGONAL_SWEEPS
-        ledger = run.ledger
-        running = run.ids[ledger.status[run.ids] == RUNNING]
         is_old = run.step - self._born >= (ROUND if self._born else FIRST_ROUND)
-        return is_old or bool((ledger.stalls[running] >= ledger.patience).all())
+        return is_old or run.ledger.have_stalled(run.ids)
 
     def _move_into(self, sketch: _bases.Sketch, run: Run) -> None:
         data = _problem(run).data
@@ -124,7 +120,7 @@ class Subspace(Observer):
         run.swap(run.whole.select(run.wave.members))
         memory = {key: x for key, x in run.wave.memory.items() if not key.startswith(PREFIX)}
         run.wave = run.wave._replace(memory=memory)
-        run.ledger.stalls[run.ids] = run.ledger.stalls[run.ids].clip(max=0)
+        run.ledger.forget_stalls(run.ids)
 
     def _follow(self, run: Run) -> None:
         problem = _problem(run)

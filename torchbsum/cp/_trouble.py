@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._boundary._warnings import warn
-from .._tensor._interface import Data
+from .._tensor._interface import UNOBSERVED_RATIO, Data
 from .._tensor._range import double
 from ._fit import Fit
 from ._problem import LeastSquares
@@ -17,8 +17,6 @@ from ._revival import dead_components
 # means a congruence below −0.89.
 DEGENERATE_RATIO = 3.0
 DEGENERATE_CONGRUENCE = -0.85  # of a single pair; customary in chemometrics
-# Predictions this many times the size of the observed entries are hardly ever true.
-UNOBSERVED_RATIO = 3.0
 # On a high baseline, fits in single precision have stalled 10% or more above those in double
 # precision only at relative errors below this.
 STALLING_ERROR = 100 * torch.finfo(torch.float32).eps

@@ -15,7 +15,7 @@ from .._boundary._precision import without_autocast
 from .._tensor._available import explaining_exhaustion
 from .._tensor._open import unrounded
 from ..tucker._fit import Fit
-from ..tucker._job import fitted, warn_of_gaps
+from ..tucker._job import fitted, uninterrupted, warn_of_gaps
 from ..tucker._ranks import feasible, parse_modes
 from ..tucker._setup import open_dense, set_up
 from ..tucker._starts import Init, parse_init
@@ -158,7 +158,7 @@ def _fit(given: Given, modes: Any, fixed: Any, options: dict[str, Any]) -> Any:
     seed = int.from_bytes(_options.random_source(options["random_state"]).bytes(8))
     rest = {"seed": seed, "memory_limit": None, "fixed_modes": fixed}
     setup = set_up(data, ranks, init, options | rest)
-    fit = fitted(setup, stopping, [reporter])
+    fit = uninterrupted(fitted(setup, stopping, [reporter]))  # the result could not say so
     warn_of_gaps(setup.problem, fit)
     core, factors = _padded(fit, list(asked.values()))
     return (given.array(core), list(map(given.array, factors))), list(given.array(fit.history))

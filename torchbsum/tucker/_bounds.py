@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..core._batch import Values, inner
-from ..core._protocol import Block, Bound, Update
+from ..core._protocol import Block, BoundByGain, Update
 from ._orthonormal import Orthonormal, leading, polar, unfolding
 from ._problem import Residual
 
@@ -19,7 +19,7 @@ def blocks_of(problem: Residual, fixed: list[int]) -> list[Block]:
     return blocks + [Block.of(len(problem.modes), FilledCore)] * problem.has_core
 
 
-class _Bound(Bound):
+class _Bound(BoundByGain):
     def __init__(self, update: Update) -> None:
         super().__init__(update)
         self.problem = cast(Residual, update.sweep.problem)
@@ -29,11 +29,6 @@ class _Bound(Bound):
     def height(self, x: Tensor) -> Tensor:
         """u(x, y) but for a constant."""
         raise NotImplementedError
-
-    def value(self, x: Values) -> Tensor:
-        with torch.no_grad():
-            loss = self.problem.loss(self.update.at.values)
-        return loss - self.gain(x)
 
     def gain(self, x: Values) -> Tensor:
         return self.height(self.y) - self.height(x[0])

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 
 from .._boundary import _arguments
@@ -23,7 +22,7 @@ from ..core._run._progress import Bar, Callback
 from ..core._run._race import Race
 from ..core._run._stopping import Stopping
 from ._fit import Fit
-from ._job import COMPLETE_TOL, by_default, fitted, warn_of_gaps
+from ._job import COMPLETE_TOL, by_default, fitted, uninterrupted, warn_of_gaps
 from ._ranks import Ranks, parse_modes, parse_ranks
 from ._setup import Setup, open_dense, set_up
 from ._starts import Init, parse_init
@@ -69,7 +68,7 @@ def decompose(
         init: The first start: "svd" (sequentially truncated), "random", a `(core, factors)` pair
             or a list of factors. The other starts are random.
         tol: A start has converged when a sweep lowers its objective by at most this share. By
-            default 1e-5, or with entries missing as for CP.
+            default 1e-4, or with entries missing as for CP.
         target_error: Without `ranks`, small ones are chosen that meet this relative error. With
             them, a start stops on reaching it.
 
@@ -123,10 +122,8 @@ def _for_target(
 
     def quick(ranks: Ranks, init: Init) -> Fit:
         setup = set_up(data, ranks, init, {**options, "n_starts": 1})
-        fit = fitted(setup, Stopping(QUICK_SWEEPS[setup.problem.has_core], COMPLETE_TOL))
-        if np.any(fit.status == "interrupted"):
-            raise KeyboardInterrupt
-        return fit
+        sweeps = QUICK_SWEEPS[setup.problem.has_core]
+        return uninterrupted(fitted(setup, Stopping(sweeps, COMPLETE_TOL)))
 
     ranks, start = ranks_for(target, modes, data, quick, complete=not smallest.has_core)
     return set_up(data, ranks, start, options)

@@ -111,9 +111,8 @@ def arrays_of(fit: Fit) -> _npz.Arrays:
 
 
 def _from_record(record: dict[str, Any]) -> Fit:
-    fields: dict[str, Any] = {key: record[key] for key in STORED} | {
-        "modes": tuple(record["modes"])
-    }
+    fields = {key: record[key] for key in STORED}
+    fields["modes"] = tuple(record["modes"])
     starts = record["starts"] and _from_record(record["starts"])
     axes = restored_axes(record.get("axes", ()))
     return Fit(**fields, _codes=record["status"], _axes=axes, starts=starts)

@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._boundary._warnings import warn
+from .._tensor._interface import UNOBSERVED_RATIO
 from .._tensor._multilinear import multiplied
 from .._tensor._range import double
 from ..core._iterate import Iterate
@@ -21,9 +23,8 @@ from ._problem import Residual
 from ._setup import Setup
 
 # Orthogonal iteration gains a steady share of what is left in each sweep, on real data a fifth or
-# more. So this leaves about 0.002% of the error.
-COMPLETE_TOL = 1e-5
-UNOBSERVED_RATIO = 3.0  # predictions this many times the size of the data are hardly ever true
+# more. So this leaves at most about 0.02% of the error.
+COMPLETE_TOL = 1e-4
 
 
 def by_default(stopping: Stopping, problem: Residual) -> Stopping:
@@ -42,6 +43,13 @@ def fitted(setup: Setup, stopping: Stopping, observers: Sequence[Observer] = ())
     best = fields_of_best(starts, starts.objective)
     best["history"] = best["history"][..., : int(best["n_iter"].max())]
     return Fit(**best, modes=starts.modes, starts=starts)
+
+
+def uninterrupted(fit: Fit) -> Fit:
+    """For a fit that is part of something else, to which Ctrl-C has to be passed on."""
+    if np.any((fit.starts or fit).status == "interrupted"):
+        raise KeyboardInterrupt
+    return fit
 
 
 def warn_of_gaps(problem: Residual, fit: Fit) -> None:

@@ -11,12 +11,13 @@ from torch import Tensor
 from .._tensor._dense import Dense
 from .._tensor._masked import Masked
 from .._tensor._memory import Budget
-from .._tensor._multilinear import Bases
-from .._tensor._slabs import Box
+from .._tensor._multilinear import Bases, multiplied
 from ..core._batch import Index, real_product
 from ..core._iterate import Evaluation, Iterate
 from ..core._protocol import Problem
 from ._orthonormal import unfolding
+
+SHRUNK_COPIES = 3  # the last iterate's, the new one, and one in another order of the axes
 
 
 class Residual(Problem):
@@ -50,7 +51,7 @@ class Residual(Problem):
     def projection(self, at: Iterate, but: int | None = None) -> Tensor:
         """(S, B, …): X ×ₙ Uₙᴴ with all factors but one slot's. The model fills any holes in X."""
         slots = [k for k in range(len(at.values)) if self.has_core or k != but]
-        return at.remember(("projection", but), slots, self._projection, at.values, but)
+        return at.remember(("projection", but), slots, self._projection, at, but)
 
     def core(self, at: Iterate) -> Tensor:
         """(S, B, …). For complete data it comes from a projection at hand, if there is one."""
@@ -110,15 +111,25 @@ class Residual(Problem):
         squares = real_product(core, core).flatten(2).sum(2, dtype=torch.float64)
         return self.data.squared_norm - squares
 
-    def _projection(self, values: Sequence[Tensor], but: int | None) -> Tensor:
+    def _first_slot(self, values: Sequence[Tensor]) -> int | None:
+        """The one that shrinks X most, if memory holds that product. It serves all the others."""
+        shares = [value.shape[-1] / value.shape[-2] for value in values]
+        size = self.starts * min(shares) * self.data.stored.converted_bytes
+        fits = SHRUNK_COPIES * size <= self.data.room_to_project()
+        return shares.index(min(shares)) if fits and len(values) > 2 else None
+
+    def _projection(self, at: Iterate, but: int | None) -> Tensor:
+        values = at.values
         bases = self.bases(values)
         others = self.bases(values, but)
-        if not self.has_core:
+        if self.has_core:
+            filled = self.passes.filling(self.full(values[-1]), bases, self.data.observed)
+            return self.passes.projection(others, values[0], filled)
+        first = self._first_slot(values)
+        if first is None or first == but:
             return self.passes.projection(others, values[0])
-
-        def filled(x: Tensor, box: Box, start: int) -> Tensor:
-            observed = self.data.observed(box)
-            assert observed is not None
-            return self.passes.model(self.full(values[-1]), bases, box, start).lerp(x, observed)
-
-        return self.passes.projection(others, values[0], filled)
+        mode = self.modes[first]
+        only = [basis if k == mode else None for k, basis in enumerate(bases)]
+        shrunk = at.remember("shrunk", [first], self.passes.projection, only, values[0])
+        rest = [None if b is None or k == mode else b.mH for k, b in enumerate(others)]
+        return multiplied(shrunk, rest)

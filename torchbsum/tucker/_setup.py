@@ -37,7 +37,7 @@ def open_dense(x: Any, options: Mapping[str, Any]) -> Dense:
     if is_sparse(x) or is_distributed(x):
         raise TypeError(
             "Tucker decomposition needs a dense x in one process; "
-            "pass x.to_dense() for a sparse one, or x.full_tensor() for a DTensor"
+            "convert a sparse one, as x.to_dense() does in torch, or pass a DTensor's full_tensor()"
         )
     data = open_data(x, options["mask"], options["batch_dims"], options["device"])
     assert isinstance(data, Dense)

@@ -15,8 +15,11 @@ from .._tensor._multilinear import multiplied
 from .._tensor._open import open_data, surveyed
 from .._tensor._range import double
 from .._tensor._singular import normal, singular_vectors
+from ._orthonormal import leading, unfolding
 from ._problem import Residual
 from ._ranks import Ranks, core_shape
+
+FILLING_COLUMNS = (1, 1, None, None)  # of each sweep; None for all
 
 
 class Init(NamedTuple):
@@ -65,7 +68,9 @@ def draw_starts(
 ) -> list[Tensor]:
     """The values of all slots. All starts but the first are random."""
     data = problem.data
-    first = _truncated(data, ranks) if init.svd else init.factors
+    if init.svd:
+        first = _truncated(data, ranks)
+        init = _with_holes_filled(data, ranks, first) if problem.has_core else Init(factors=first)
     values, triangles = [], {}
     for slot, ((mode, rank), draws) in enumerate(
         zip(ranks.items(), rng.spawn(len(ranks)), strict=True)
@@ -74,8 +79,8 @@ def draw_starts(
         factor = normal(draws, shape, double(data.dtype), data.device)
         if (observed := data.observed_rows(mode)) is not None:
             factor *= observed.unsqueeze(2)
-        if first:
-            factor[: None if mode in fixed else 1] = first[slot]
+        if init.factors:
+            factor[: None if mode in fixed else 1] = init.factors[slot]
         basis, triangle = torch.linalg.qr(factor)
         triangles[mode] = triangle[:1]
         values.append(basis.to(data.dtype).contiguous())
@@ -89,6 +94,33 @@ def draw_starts(
             core[:1] = multiplied(init.core, [triangles.get(mode) for mode in modes])
         values.append(core.contiguous())
     return values if data.batch else [value[:, 0] for value in values]
+
+
+def _with_holes_filled(data: Dense, ranks: Ranks, factors: Sequence[Tensor]) -> Init:
+    """Orthogonal iteration on the tensor with a model in its holes, at first one of rank one.
+
+    Beside a dominant component, the later singular vectors would describe the zeros in the holes.
+    """
+    assert data.observed_share is not None
+    passes, like = data.passes, factors[0]
+    by_mode = dict(zip(ranks, factors, strict=True))
+    bases = [by_mode.get(mode) for mode in range(len(data.shape))]
+    model = [None if basis is None else basis[..., :1] for basis in bases]
+    share = data.observed_share.view(-1, *(1 for _ in bases))
+    core = (passes.projection(model, like) / share).to(like.dtype)
+    for columns in FILLING_COLUMNS:
+        filled = passes.filling(core, model, data.observed)
+        new = [None if basis is None else basis[..., :columns] for basis in bases]
+        for mode, rank in ranks.items():
+            others = [None if k == mode else basis for k, basis in enumerate(new)]
+            matrix = unfolding(passes.projection(others, like, filled), mode)
+            new[mode] = leading(matrix, columns or rank).to(like.dtype)
+        model, core = new, passes.projection(new, like, filled)
+        bases = bases if columns else new
+    wide = double(data.dtype)
+    return Init(
+        factors=[b.to(wide) for k in ranks if (b := bases[k]) is not None], core=core.to(wide)
+    )
 
 
 def _truncated(data: Dense, ranks: Ranks) -> list[Tensor]:

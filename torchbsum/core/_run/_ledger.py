@@ -94,6 +94,21 @@ class Ledger:
         """Give this status to those of the members that are still running."""
         self.status[ids] = np.where(self.status[ids] == RUNNING, status, self.status[ids])
 
+    def running(self, ids: np.ndarray) -> np.ndarray:
+        return ids[self.status[ids] == RUNNING]
+
+    def have_stalled(self, ids: np.ndarray) -> bool:
+        """Whether all of these members that still run have stalled for long enough to converge."""
+        return bool((self.stalls[self.running(ids)] >= self.patience).all())
+
+    def put_off(self, ids: np.ndarray) -> None:
+        """These members have not converged after all, but still count as stalled."""
+        self.status[ids] = RUNNING
+        self.stalls[ids] = self.patience
+
+    def forget_stalls(self, ids: np.ndarray) -> None:
+        self.stalls[ids] = self.stalls[ids].clip(max=0)
+
     def padded_history(self) -> np.ndarray:
         """(members, steps). A member that has stopped repeats its last figure."""
         steps = int(self.n_iter.max())

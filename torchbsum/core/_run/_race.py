@@ -26,7 +26,7 @@ class Race(Observer):
 
     def after_step(self, run: Run) -> None:
         ledger = run.ledger
-        ids = run.ids[ledger.status[run.ids] == RUNNING]
+        ids = ledger.running(run.ids)
         if run.step < FIRST_STEP or not len(ids):
             return
         in_the_race = np.isin(ledger.status, (RUNNING, CONVERGED, MAX_ITER))

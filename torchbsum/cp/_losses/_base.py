@@ -18,9 +18,8 @@ from .._methods import Preset
 from .._modes import Modes
 from .._problem import LeastSquares
 
-CONSTANT = (
-    1e-12  # data whose null loss is this small beside their sum are constant but for rounding
-)
+# Data whose null loss is this small beside their sum are constant but for rounding.
+CONSTANT = 1e-12
 
 
 class EntrywiseLoss(LeastSquares):

@@ -20,7 +20,7 @@ from ..._tensor._entrywise import Tile
 from ..._tensor._factors import with_tensor_axis
 from ..._tensor._observations import Observations
 from ...core._batch import Values, spread, total
-from ...core._protocol import Bound, Update
+from ...core._protocol import BoundByGain, Update
 from ...core._step._extrapolation import PLAIN
 from ...prox import L1, Box, ElasticNet, NonNegative, SquaredL2
 from ...prox._arguments import fitted
@@ -35,7 +35,7 @@ LIFT = 1e-2
 CONSTRAINTS = (NonNegative, Box, L1, SquaredL2, ElasticNet)
 
 
-class JensenBound(Bound):
+class JensenBound(BoundByGain):
     multiplicative = True
 
     def __init__(self, update: Update) -> None:
@@ -57,11 +57,6 @@ class JensenBound(Bound):
         self.growth = self.pull / price.clamp(min=_tiny(price))
         floor = FLOOR * x.mean(-2, keepdim=True)
         return self.update.prox((x.maximum(floor * (self.pull > 0)),), 0.0)
-
-    def value(self, x: Values) -> Tensor:
-        with torch.no_grad():
-            loss = self.problem.loss(self.update.at.values)
-        return loss - self.gain(x)
 
     def gain(self, x: Values) -> Tensor:
         ratio = (x[0] / self.y.clamp(min=_tiny(self.y))).clamp(min=_tiny(self.y) ** 2)

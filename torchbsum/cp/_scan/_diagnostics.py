@@ -11,6 +11,7 @@ from ..._tensor._dense import Dense
 from ..._tensor._entrywise import Entrywise
 from ..._tensor._factors import Factors, reconstruct
 from ..._tensor._interface import Data, Workload
+from ..._tensor._multilinear import contracted
 from ..._tensor._range import double
 from ...core._iterate import Iterate
 from .._fit import Fit
@@ -95,11 +96,7 @@ def _core_by_slabs(
         if (observed := data.observed(box)) is not None:
             model = reconstruct([factors[mode][cut] for mode, cut in cuts])
             x = torch.where(observed[0] != 0, x, model)
-        # Longest axis first, so that no intermediate exceeds both the slab and the core.
-        for axis in sorted(range(x.ndim), key=x.shape.__getitem__, reverse=True):
-            mode, cut = cuts[axis]
-            x = torch.tensordot(inverses[mode][:, cut], x, ([1], [axis])).movedim(0, axis)
-        core += x
+        core += contracted(x[None], [inverses[mode][None, :, cut].mH for mode, cut in cuts])[0]
     return core
 
 

@@ -95,9 +95,8 @@ class ScanJob:
         fits: dict[int, Fit] = {}
         if self.loss.kind is Huber and self.loss.delta is None and self.delta is None:
             problem, starts = self._set_up(self.groups[-1])
-            self.delta = self.loss.begun(problem, starts, range(problem.starts))[0].data.notes[
-                "delta"
-            ]
+            problem, *_ = self.loss.begun(problem, starts, range(problem.starts))
+            self.delta = problem.data.notes["delta"]
         for ranks in self.groups:
             span = f"ranks {ranks[0]}-{ranks[-1]}" if len(ranks) > 1 else f"rank {ranks[0]}"
             name = f"{label} {span}"
