@@ -37,7 +37,7 @@ def rows(device: torch.device, quick: bool) -> Iterator[Row]:
             "pyttb": calls["pyttb"]()[0].full().data,
         }
         errors = {key: np.linalg.norm(x - m) / np.linalg.norm(x) for key, m in models.items()}
-        times = medians(calls, 1 if quick else 3, warm_up=False)
+        times = medians(calls, 1 if quick else 7, warm_up=False)
         for peer in ("TensorLy", "pyttb"):
             note = f"errors {errors['ours']:.6f} and {errors[peer]:.6f}"
             yield Row(f"Tucker, {name}, {ranks}", times["ours"], times[peer], peer, note)

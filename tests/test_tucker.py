@@ -176,10 +176,11 @@ def test_files_of_version_1_open(tmp_path):
     assert float(fit.error) == pytest.approx(np.linalg.norm(X - model_of(fit)) / np.linalg.norm(X))
     x = np.round(X)
     path = shutil.copy(STORED / "tucker_checkpoint_v1.pt", tmp_path)
-    resumed, whole = (
-        tucker.decompose(x, RANKS, mask=SEEN, max_iter=6, checkpoint=c) for c in (path, None)
-    )
-    torch.testing.assert_close(resumed.history, whole.history)
+    before = torch.load(path)["run"]["history"][:, 0]
+    resumed = tucker.decompose(x, RANKS, mask=SEEN, max_iter=6, checkpoint=path)
+    assert torch.equal(resumed.history[: len(before)], before) and resumed.error < before[-1]
+    error = np.linalg.norm((x - model_of(resumed)) * SEEN) / np.linalg.norm(x * SEEN)
+    assert float(resumed.history[-1]) == pytest.approx(error)
 
 
 @pytest.mark.parametrize("mask", [None, np.random.default_rng(3).random((30, 25, 20)) < 0.8])

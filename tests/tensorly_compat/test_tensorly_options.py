@@ -316,7 +316,7 @@ def test_an_interrupt_of_tucker_is_not_swallowed(x, monkeypatch):
 
     with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
         patched.setattr("builtins.print", write)
-        tucker(x, 2, verbose=True)
+        tucker(x, [2, 2, 2], verbose=True)
 
 
 @pytest.mark.parametrize("function", FUNCTIONS)

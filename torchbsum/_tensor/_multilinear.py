@@ -25,9 +25,11 @@ def contracted(x: Tensor, bases: Bases) -> Tensor:
         tensors, rows, _ = basis.shape
         if after:
             x = basis.mH.unsqueeze(1) @ x.reshape(tensors, math.prod(before[1:]), rows, -1)
+        elif basis.shape[2] < rows:  # products laid out (K, long) run faster than (long, K)
+            x = (basis.mH @ x.reshape(tensors, -1, rows).mT).mT
         else:
             x = x.reshape(tensors, -1, rows) @ basis.conj()
-        x = x.view(*before, -1, *after)
+        x = x.reshape(*before, -1, *after)
     return x
 
 

@@ -16,9 +16,11 @@ from ._range import double, is_weighable
 from ._segments import Segments, row_sums
 from ._sparse import Sparse
 
-# A slice's entries are cut into rows of one length, the last of which is padded. That length is at
-# most this share of a slice's mean, which bounds the padding by the same share.
-PADDING = 0.25
+# A slice's entries are cut into rows of one length, the last of which is padded. A row costs as
+# much as this many entries, so the best length is the root of twice that times a slice's mean,
+ROW_COST = 7
+# but it is at most this share of the mean, which bounds the padding by the same share.
+PADDING = 0.5
 LONGEST_ROW = 128
 
 
@@ -182,7 +184,7 @@ def _padded(entries: Entries, weights: Tensor | None, mode: int) -> Padded:
     own = entries.indices[mode]
     counts = own.bincount(minlength=entries.shape[mode])
     mean = len(own) / max(1, int(counts.count_nonzero()))
-    length = min(max(1, int(PADDING * mean)), LONGEST_ROW)
+    length = min(max(1, int(min(PADDING * mean, (2 * ROW_COST * mean) ** 0.5))), LONGEST_ROW)
     rows = -(-counts // length)
     rows[0].clamp_(min=1)  # a tensor without entries has a tile too
     gaps = rows * length - counts

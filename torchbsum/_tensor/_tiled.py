@@ -152,12 +152,12 @@ class _Slab(Tile):
         return self.own @ self.designs
 
     def mttkrp(self, terms: Tensor) -> Tensor:
-        return terms @ self.designs.mH
+        return (self.designs.conj() @ terms.mT).mT
 
     def gram(self, terms: Tensor) -> Tensor:
         left, right = (self.designs.index_select(2, index) for index in self.data.pairs)
-        packed = terms.to(left.dtype) @ (left.conj() * right).mT
-        return packed[..., self.data.pair_of]
+        packed = (left.conj() * right) @ terms.to(left.dtype).mT
+        return packed.index_select(2, self.data.pair_of).mT
 
     def add(self, total: Tensor, part: Tensor) -> None:
         total.add_(part)

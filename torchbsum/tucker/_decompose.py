@@ -22,7 +22,7 @@ from ..core._run._progress import Bar, Callback
 from ..core._run._race import Race
 from ..core._run._stopping import Stopping
 from ._fit import Fit
-from ._job import COMPLETE_TOL, by_default, fitted, uninterrupted, warn_of_gaps
+from ._job import COMPLETE_TOL, Brisk, by_default, fitted, uninterrupted, warn_of_gaps
 from ._ranks import Ranks, parse_modes, parse_ranks
 from ._setup import Setup, open_dense, set_up
 from ._starts import Init, parse_init
@@ -68,7 +68,7 @@ def decompose(
         init: The first start: "svd" (sequentially truncated), "random", a `(core, factors)` pair
             or a list of factors. The other starts are random.
         tol: A start has converged when a sweep lowers its objective by at most this share. By
-            default 1e-4, or with entries missing as for CP.
+            default 1e-5, or sooner if the gains shrink fast. With entries missing, as for CP.
         target_error: Without `ranks`, small ones are chosen that meet this relative error. With
             them, a start stops on reaching it.
 
@@ -99,7 +99,11 @@ def decompose(
         observers.insert(0, saver)
     if race is not None and race.keep < setup.problem.starts:
         observers.insert(0, race)
-    fit = fitted(setup, by_default(stopping, setup.problem) if tol is None else stopping, observers)
+    if tol is None:
+        stopping = by_default(stopping, setup.problem)
+        if stopping.target is None and not setup.problem.has_core:
+            observers.insert(0, Brisk())
+    fit = fitted(setup, stopping, observers)
     warn_of_gaps(setup.problem, fit)
     if ranks is None and (worst := float(fit.error.max())) > (target or 0):
         warn(
