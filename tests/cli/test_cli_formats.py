@@ -360,7 +360,7 @@ def test_weights_in_a_table_are_matched_by_their_labels():
 
 
 def test_thousands_codes_and_absent_zeros():
-    Path("x.csv").write_text("a;b;v\np;1;1.234,5\np;2;n.d.\nq;1;-2\nr;2;1 000\nr;1;3\n")
+    Path("x.csv").write_text("a;b;v\np;1;1.234,5\np;2;n.d.\nq;1;-2\nr;２;1 000\nr;1;３\n", "utf-8")
     options = "x.csv --mode-columns a,b --value-column v --missing-value n.d. --absent zero"
     fitted(options, np.array([[1234.5, np.nan], [-2, 0], [3, 1000]]))
 

@@ -17,7 +17,7 @@ from .._tensor._labelled import Labelled
 from .._tensor._pivot import pivoted
 from ._contents import Contents, Hints, Item, Refusal
 from ._missing import warn_of_unused
-from ._numerals import MISSING, TRUTHS, Unreadable, decimal_of, numbers
+from ._numerals import AS_ASCII, MISSING, TRUTHS, Unreadable, decimal_of, numbers
 from ._text import open_text, quoted
 
 SEPARATORS = ",;\t|"
@@ -189,7 +189,7 @@ def _labels(cells: list[str], decimal: str | None, separator: str) -> np.ndarray
         values = numbers(given, decimal_of(given) or decimal, separator)
     except Unreadable:
         return np.array(texts)[index]
-    spellings = {re.sub(r"[.,]0\b$", "", text) for text in given}  # 300.0 is 300
+    spellings = {re.sub(r"[.,]0$", "", text.translate(AS_ASCII)) for text in given}  # 300.0 is 300
     is_name = any(re.match(r"0\d|\d{16}", text) or text.lower() in TRUTHS for text in given)
     if is_name or not given or len(set(values)) < len(spellings) or not np.isfinite(values).all():
         return np.array(texts)[index]

@@ -8,6 +8,7 @@ import numpy as np
 MARKS = {"point": ".", "comma": ","}
 SPACES = " \u00a0\u202f'’"  # that may stand between thousands, whichever the decimal mark
 MISSING = {"", "na", "n/a", "#n/a", "#nv", "nan", "null", "none", "<na>"}
+AS_ASCII = str.maketrans("−－＋．，０１２３４５６７８９", "--+.,0123456789")
 TRUTHS = {"false": 0, "true": 1}
 
 
@@ -56,7 +57,7 @@ def _read(cells: Sequence[str], mark: str) -> np.ndarray:
     plain = str.maketrans(dict.fromkeys(thousands[1:-1]) | {mark: "."})
     values = np.full(len(cells), np.nan)
     for place, cell in enumerate(cells):
-        if form.fullmatch(text := cell.replace("−", "-")):
+        if form.fullmatch(text := cell.translate(AS_ASCII)):
             values[place] = float(text.translate(plain))
         elif cell.lower() in TRUTHS:
             values[place] = TRUTHS[cell.lower()]
