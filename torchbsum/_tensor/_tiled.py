@@ -19,6 +19,7 @@ from ._slabs import Box, Slabs, boxes, extent
 
 ENTRY = 100  # the multiply-adds that the elementwise work on an entry is worth
 CALLS_PER_TILE = 30
+TILES_PER_SLAB = 2  # larger temporaries go back to the system, and their pages fault again
 
 
 class Tiled(Entrywise, Masked):
@@ -62,7 +63,7 @@ class Tiled(Entrywise, Masked):
             return math.inf
         entries = len(work.modes) * members * math.prod(self.shape)
         tiles = entries * self.dtype.itemsize / self.stored.copy_bytes(room, members * work.rank)
-        calls = (tiles + len(work.modes)) * CALLS_PER_TILE
+        calls = (TILES_PER_SLAB * tiles + len(work.modes)) * CALLS_PER_TILE
         return entries * (ENTRY + work.rank**2) + calls * hardware(self.device).call
 
     def prepare(self, work: Workload) -> None:
@@ -79,7 +80,8 @@ class Tiled(Entrywise, Masked):
         starts, tensors, rows, rank = factors[mode].shape
         dtype = factors[mode].dtype
         column = starts * tensors * max(rows, rank**2) * dtype.itemsize
-        columns = max(1, self.values.copy_bytes(self.limit, starts * rank) // column)
+        room = self.values.copy_bytes(self.limit, starts * rank) // TILES_PER_SLAB
+        columns = max(1, room // column)
         lengths = (tensors, *extent(self.values.shape[1:], rows * columns, axis - 1))
 
         def arranged(slab: Tensor, dtype: torch.dtype) -> Tensor:

@@ -112,7 +112,9 @@ def _collect(setup: Setup, end: Finished) -> Fit:
     dtype = data.given_dtype if size == 0 or info.tiny / info.eps < size < info.max else data.dtype
     core, *factors = (x.to(dtype, copy=True).contiguous() for x in (core, *factors))
     by_mode = {mode: f.to(wide) for mode, f in zip(problem.modes, factors, strict=True)}
-    loss = problem.residual(core.to(wide), [by_mode.get(k) for k in range(len(data.shape))])
+    is_projection = dtype == wide and not (fixed or problem.has_core)
+    residual = problem.residual_of_projection if is_projection else problem.residual
+    loss = residual(core.to(wide), [by_mode.get(k) for k in range(len(data.shape))])
 
     def unflatten(x: Tensor, axes: int = 2) -> Tensor:
         return x.reshape(len(x), *data.batch, *x.shape[axes:])

@@ -90,6 +90,12 @@ class Residual(Problem):
         """(S, B) in float64."""
         return self.passes.residual(core, bases, self.data.observed)
 
+    def residual_of_projection(self, core: Tensor, bases: Bases) -> Tensor:
+        """The same for the best core in double precision, without a pass if that leaves digits."""
+        loss = self._expansion(core)
+        is_sound = (loss > self.data.trusted_share * self.data.squared_norm).all()
+        return loss if is_sound else self.residual(core, bases)
+
     def error(self, loss: Tensor) -> Tensor:
         return (loss / self._unit).sqrt()
 

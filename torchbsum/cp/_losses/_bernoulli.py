@@ -59,9 +59,11 @@ class Bernoulli(Reweighted):
         return super().total(factors) - self.data.notes["least"]
 
     def quadratic(self, tile: Tile) -> tuple[Tensor, Tensor]:
-        """By the sigmoid, which is quicker than tanh. Near 0 the slope is ⅛."""
+        """tanh(ξ/2) = (1 − e) / (1 + e) for e = exp(−ξ), which is quickest by exp2."""
         size = tile.model().abs_().clamp_(min=torch.finfo(tile.x.dtype).eps ** (1 / 3))
-        return size.sigmoid().sub_(0.5).div_(size.mul_(2)), (tile.x - 0.5).div_(2)
+        e = (size / -math.log(2)).exp2_()
+        slope = torch.rsub(e, 0.25, alpha=0.25).div_(torch.addcmul(size, size, e))
+        return slope, torch.rsub(tile.x, -0.25, alpha=-0.5)
 
     def null_value(self, mean: Tensor) -> Tensor:
         return mean.clamp(0, 1).logit().clamp(-LARGEST_NULL_LOGIT, LARGEST_NULL_LOGIT)
