@@ -28,7 +28,7 @@ def open_mat(path: Path, _: Hints) -> Iterator[Contents]:
         return
     io = require("scipy.io", "reading .mat")
     contents: Contents = {}
-    saved = io.loadmat(path)
+    saved = io.loadmat(path, spmatrix=False)
     is_opaque = any(isinstance(value, io.matlab.MatlabOpaque) for value in saved.values())
     classes = {} if is_opaque else {name: kind for name, _, kind in io.whosmat(path)}  # or it fails
     for name, value in saved.items():

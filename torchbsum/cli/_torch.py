@@ -33,8 +33,8 @@ def open_pt(path: Path, _: Hints) -> Iterator[Contents]:
     except pickle.UnpicklingError as error:
         if "zipfile format" in str(error):
             raise Refusal(
-                "is not in torch's zip format, and this release of torch loads no other safely; "
-                "load it with an older one, and save it again with torch.save's defaults"
+                "is not in torch's zip format, and this release of torch loads no other pickled "
+                "data safely; load it with an older one, and save it again with torch.save"
             ) from None
         raise Refusal(
             "holds pickled objects other than tensors, which are never loaded, or is damaged; "
