@@ -315,3 +315,12 @@ def test_the_start_does_not_describe_the_holes_of_data_with_a_mean(shape):
         x = np.einsum("ir,jr,kr->ijk", *(rng.random((n, 2)) + 0.1 for n in shape))
         fit = tucker.decompose(x, 2, mask=rng.random(shape) > 0.2, max_iter=12)
         assert np.linalg.norm(fit.to_tensor().numpy() - x) < 0.01 * np.linalg.norm(x)
+
+
+def test_the_drop_in_takes_ranks_for_the_modes_that_are_not_fixed():
+    start = decomposition.tucker(X, RANKS, n_iter_max=1)
+    ours, theirs = (
+        fit(X, RANKS[1:], fixed_factors=[0], init=start.tucker_copy(), tol=1e-12).to_tensor()
+        for fit in (drop_in.tucker, decomposition.tucker)
+    )
+    np.testing.assert_allclose(ours, theirs, atol=1e-5 * np.abs(X).max())

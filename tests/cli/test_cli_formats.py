@@ -212,6 +212,7 @@ def test_netcdf(engine):
     ("dtype", "code", "attributes"),
     [
         ("f4", 1e20, {"missing_value": 1e20}),
+        ("f8", -999.9, {"missing_value": np.float32(-999.9)}),
         ("f4", -999, {"missing_value": "-999"}),
         ("f8", 5e3, {"valid_range": [-1e3, 1e3]}),
         ("i2", -5000, {"valid_min": np.int16(-1000), "valid_max": 0.5}),

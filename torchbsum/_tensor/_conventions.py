@@ -34,7 +34,9 @@ def decoded(stored: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
     """Unpacked, with NaN for the entries that are missing or outside the valid range."""
     if not is_coded(attributes):
         return stored
-    values = with_holes(stored, _numbers(attributes, *CODES))
+    codes = _numbers(attributes, *CODES)
+    meant = [float(str(code)) for code in codes if isinstance(code, np.float32)]
+    values = with_holes(stored, codes + meant)
     if stored.dtype.kind == "i" and "true" in str(attributes.get("_Unsigned")).lower():
         values[stored < 0] += 2 ** (8 * stored.itemsize)
     elif stored.dtype.kind != "c":

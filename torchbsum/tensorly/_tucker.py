@@ -57,6 +57,8 @@ def tucker(
         if isinstance(rank, str):
             _arguments.choice("rank", rank, ["same"])
         options["rank"] = validate_tucker_rank(given.shape, rank)
+    elif rank is not None and fixed_factors is not None:
+        options["rank"] = _with_fixed_ranks(rank, fixed_factors, init, len(given.shape))
     (core, factors), errors = _fit(given, None, fixed_factors, options)
     # The constructor would measure the arrays with the active backend, which may be another.
     result = TuckerTensor.__new__(TuckerTensor)
@@ -162,6 +164,17 @@ def _fit(given: Given, modes: Any, fixed: Any, options: dict[str, Any]) -> Any:
     warn_of_gaps(setup.problem, fit)
     core, factors = _padded(fit, list(asked.values()))
     return (given.array(core), list(map(given.array, factors))), list(given.array(fit.history))
+
+
+def _with_fixed_ranks(rank: Any, fixed_factors: Any, init: Any, order: int) -> Any:
+    """TensorLy takes ranks for the other modes alone. Those of the fixed ones are in `init`."""
+    fixed = set(_arguments.modes("fixed_factors", fixed_factors, order))
+    if isinstance(init, str) or np.shape(rank) != (order - len(fixed),):
+        return rank
+    *_, last = init
+    factors = last if isinstance(last, list | tuple) else init
+    free = iter(rank)
+    return [np.shape(f)[-1] if k in fixed else next(free, 1) for k, f in enumerate(factors)]
 
 
 def _ranks(rank: Any, modes: list[int], shape: tuple[int, ...]) -> list[int]:
