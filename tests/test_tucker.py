@@ -320,7 +320,9 @@ def test_the_start_does_not_describe_the_holes_of_data_with_a_mean(shape):
 def test_the_drop_in_takes_ranks_for_the_modes_that_are_not_fixed():
     start = decomposition.tucker(X, RANKS, n_iter_max=1)
     ours, theirs = (
-        fit(X, RANKS[1:], fixed_factors=[0], init=start.tucker_copy(), tol=1e-12).to_tensor()
+        fit(X, RANKS[1:], fixed_factors=[0], init=start.tucker_copy(), tol=1e-12)
         for fit in (drop_in.tucker, decomposition.tucker)
     )
-    np.testing.assert_allclose(ours, theirs, atol=1e-5 * np.abs(X).max())
+    assert ours.rank == theirs.rank == RANKS and np.array_equal(ours.factors[0], start.factors[0])
+    # TensorLy fits the other factors without regard to the fixed one.
+    assert np.linalg.norm(X - ours.to_tensor()) <= np.linalg.norm(X - theirs.to_tensor())
