@@ -326,3 +326,18 @@ def test_the_drop_in_takes_ranks_for_the_modes_that_are_not_fixed():
     assert ours.rank == theirs.rank == RANKS and np.array_equal(ours.factors[0], start.factors[0])
     # TensorLy fits the other factors without regard to the fixed one.
     assert np.linalg.norm(X - ours.to_tensor()) <= np.linalg.norm(X - theirs.to_tensor())
+
+
+@pytest.mark.parametrize("noise", [0.5, 1.0])
+def test_by_default_a_start_ends_once_its_gains_fade(noise):
+    call = {"x": planted(noise=noise), "ranks": RANKS, "n_starts": 6, "seed": 0}
+    given = tucker.decompose(**call, tol=1e-5).starts
+    expected = []
+    for errors, n_iter in zip(host(given.history), given.n_iter.tolist(), strict=True):
+        gains = -np.diff(errors[:n_iter])
+        faded = (gains[1:] < 0.3 * gains[:-1]) & (gains[1:] < 1e-4 * errors[2:n_iter])
+        expected.append(3 + int(faded.argmax()) if faded.any() else n_iter)
+
+    starts = tucker.decompose(**call).starts
+    assert starts.n_iter.tolist() == expected != given.n_iter.tolist()
+    assert (starts.status == "converged").all()

@@ -22,7 +22,7 @@ from ..core._run._progress import Bar, Callback
 from ..core._run._race import Race
 from ..core._run._stopping import Stopping
 from ._fit import Fit
-from ._job import COMPLETE_TOL, Brisk, by_default, fitted, uninterrupted, warn_of_gaps
+from ._job import COMPLETE_TOL, by_default, fitted, uninterrupted, warn_of_gaps
 from ._ranks import Ranks, parse_modes, parse_ranks
 from ._setup import Setup, open_dense, set_up
 from ._starts import Init, parse_init
@@ -101,8 +101,6 @@ def decompose(
         observers.insert(0, race)
     if tol is None:
         stopping = by_default(stopping, setup.problem)
-        if stopping.target is None and not setup.problem.has_core:
-            observers.insert(0, Brisk())
     fit = fitted(setup, stopping, observers)
     warn_of_gaps(setup.problem, fit)
     if ranks is None and (worst := float(fit.error.max())) > (target or 0):

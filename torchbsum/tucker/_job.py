@@ -12,10 +12,8 @@ from .._tensor._interface import UNOBSERVED_RATIO
 from .._tensor._multilinear import multiplied
 from .._tensor._range import double
 from ..core._iterate import Iterate
-from ..core._result import CONVERGED
 from ..core._run._best import fields_of_best
-from ..core._run._loop import Finished, Observer, Run, run
-from ..core._run._outlook import Outlook
+from ..core._run._loop import Finished, Observer, run
 from ..core._run._stopping import NEGLIGIBLE_GAIN, SINGLE_TOL, Stopping
 from ..core._step._method import Method
 from ._bounds import blocks_of
@@ -27,28 +25,12 @@ from ._setup import Setup
 # Orthogonal iteration gains a steady share of what is left in each sweep, on real data a fifth or
 # more. So this leaves about 0.002% of the error. At 1e-4, COVID-19 stops on a plateau 1% higher.
 COMPLETE_TOL = 1e-5
-BRISK_RATE = 0.3  # below this share of the last gain, all later ones add up to under half of one
-
-
-class Brisk(Observer):
-    """Ends the starts whose gains shrink so fast that a negligible share of the error is left."""
-
-    def after_step(self, run: Run) -> None:
-        if run.step >= 3:
-            ids = run.ledger.running(run.ids)
-            first, second, now = (
-                errors[ids] for errors in run.ledger.history[run.step - 3 : run.step]
-            )
-            gains = Outlook(second - now, first - second)
-            is_brisk = gains.latest < BRISK_RATE * gains.earlier
-            if (done := is_brisk & (gains.latest < NEGLIGIBLE_GAIN * now)).any():
-                run.end(CONVERGED, ids[done])
 
 
 def by_default(stopping: Stopping, problem: Residual) -> Stopping:
     """For a user who gave no `tol`. Filling holes converges slowly, and stops as CP does."""
     if stopping.target is None and not problem.has_core:
-        return replace(stopping, tol=COMPLETE_TOL)
+        return replace(stopping, tol=COMPLETE_TOL, fading=NEGLIGIBLE_GAIN)
     tol = SINGLE_TOL if problem.data.given_dtype.to_real() == torch.float32 else stopping.tol
     return replace(stopping, tol=tol, negligible=NEGLIGIBLE_GAIN * (stopping.target is None))
 

@@ -69,9 +69,12 @@ class Ledger:
         stalled = stopping.stalled(past, now) if stopping.tol and stopping.lr else nobody
         if stopping.negligible and step > BRISK_STEPS:
             stalled |= stopping.crawls(Outlook.of(self.history, ids, step, now.figure), now)
+        faded = nobody
+        if stopping.fading and step > 2:
+            faded = stopping.faded(Outlook.of(self.history, ids, step, now.figure, window=1), now)
         reached = nobody if stopping.target is None else stopping.reached(now)
         coarse = nobody if now.rounding is None else _too_coarse(now, stopping.tol)
-        if not np.count_nonzero(stalled | reached | coarse):
+        if not np.count_nonzero(stalled | faded | reached | coarse):
             self.enter(ids, step, now.objective, now.figure, stalls=0)
             return None
 
@@ -79,7 +82,7 @@ class Ledger:
         settled = stalls >= self.patience
         unreliable = coarse & (settled | _lost_in_rounding(past, now))
         rose = stalled & self._rose_by_rounding(ids, past, now) if stopping.monotone else nobody
-        converged = (settled | reached | rose) & ~unreliable
+        converged = faded | ((settled | reached | rose) & ~unreliable)
 
         objective = np.where(rose, past.objective, now.objective)
         figure = np.where(rose, past.figure, now.figure)

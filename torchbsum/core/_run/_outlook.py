@@ -18,10 +18,15 @@ class Outlook(NamedTuple):
 
     @classmethod
     def of(
-        cls, history: Sequence[np.ndarray], ids: np.ndarray, step: int, now: np.ndarray
+        cls,
+        history: Sequence[np.ndarray],
+        ids: np.ndarray,
+        step: int,
+        now: np.ndarray,
+        window: int | None = None,
     ) -> "Outlook":
         """After step number `step`, which needs two windows before it, with the figures `now`."""
-        window = max(LEAST_WINDOW, int(WINDOW_SHARE * step))
+        window = window or max(LEAST_WINDOW, int(WINDOW_SHARE * step))
         middle = history[step - 1 - window][ids]
         return cls(middle - now, history[step - 1 - 2 * window][ids] - middle)
 

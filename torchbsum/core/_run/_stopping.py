@@ -15,6 +15,7 @@ NEGLIGIBLE_GAIN = 1e-4  # a share of the error, for which a decomposition does n
 BRISK_STEPS = 40
 # and while each window of steps gains less than this share of what the one before it did.
 BRISK_RATE = 0.05
+FADING_RATE = 0.3  # below this share of the last gain, all later ones add up to under half of one
 
 
 class Reading(NamedTuple):
@@ -51,6 +52,8 @@ class Stopping:
         lr: The least share of a full step that a block takes. Progress is judged per full step.
         negligible: A step also stalls where all that is left to gain seems to be below this share
             of the figure, and is slow to come.
+        fading: A member also stops when a step gains less than this share of the figure, and far
+            less than the step before it did. For methods whose gains shrink at a steady rate.
     """
 
     max_iter: int
@@ -59,6 +62,7 @@ class Stopping:
     monotone: bool = True
     lr: float = 1.0
     negligible: float = 0.0
+    fading: float = 0.0
 
     @classmethod
     def checked(cls, max_iter: Any, tol: Any, target_error: Any = None) -> "Stopping":
@@ -84,6 +88,10 @@ class Stopping:
     def crawls(self, outlook: Outlook, now: Reading) -> np.ndarray:
         slow = outlook.latest >= BRISK_RATE * outlook.earlier
         return slow & (outlook.remaining() < self.negligible * now.figure)
+
+    def faded(self, gains: Outlook, now: Reading) -> np.ndarray:
+        fast = gains.latest < FADING_RATE * gains.earlier
+        return fast & (gains.latest < self.fading * now.figure)
 
     def reached(self, now: Reading) -> np.ndarray:
         """Whether the figure is at the target, even if rounding has flattered it."""
