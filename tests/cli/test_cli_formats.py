@@ -134,6 +134,17 @@ def test_coordinates_beside_their_values(capsys):
     fitted("x.npz", np.where(SPARSE, X, np.nan))
 
 
+@pytest.mark.parametrize("name", ["x.nc", "x.h5"])
+def test_coordinates_whose_dimensions_have_names(name):
+    arrays = {
+        "subs": (("entry", "mode"), SUBS),
+        "vals": ("entry", VALS),
+        "size": ("mode", [7, 5, 4]),
+    }
+    xr.Dataset(arrays).to_netcdf(name, engine="h5netcdf")
+    fitted(name, np.pad(SPARSE, ((0, 1), (0, 0), (0, 0))))
+
+
 @pytest.mark.parametrize("form", ["csr", "coo"])
 def test_scipys_own_file(form):
     scipy.sparse.save_npz("x.npz", scipy.sparse.csr_array(SPARSE[0]).asformat(form))

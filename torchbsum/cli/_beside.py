@@ -55,9 +55,9 @@ def _only_candidate(contents: Contents, length: int) -> str:
 
 
 def _axis(contents: Contents, name: str) -> Axis:
-    loaded = contents[name].load()
+    loaded = contents[name].bare()
     try:
-        values = np.ravel(loaded.array if isinstance(loaded, Labelled) else loaded)
+        values = np.ravel(loaded)
     except (RuntimeError, TypeError):  # torch's, of a kind that NumPy lacks
         values = np.empty(0)
     is_text = values.dtype.kind in "US" or (

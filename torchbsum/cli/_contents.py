@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+from .._tensor._labelled import Labelled
+
 
 class Hints(NamedTuple):
     """The options that say how to read a file."""
@@ -23,6 +25,11 @@ class Item(NamedTuple):
     load: Callable[[], Any]
     listed: bool = True
     """False for text, and for the parts of another item."""
+
+    def bare(self) -> Any:
+        """The array, without any labels."""
+        loaded = self.load()
+        return loaded.array if isinstance(loaded, Labelled) else loaded
 
 
 Contents = dict[str, Item]

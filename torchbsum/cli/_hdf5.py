@@ -28,7 +28,8 @@ def open_hdf5(path: Path, _: Hints) -> Iterator[Contents]:
         if h5py.check_string_dtype(node.dtype):
             contents[name] = Item(node.shape, lambda: node.asstr(errors="replace")[()], False)
         elif node.dtype.kind in "biufc":
-            contents[name] = Item(node.shape, partial(_dataset, node), listed and not node.is_scale)
+            is_data = listed and not node.is_scale
+            contents[name] = Item(node.shape, partial(from_hdf5, node), is_data)
 
     def add_link(name: str, link: Any) -> None:
         if name not in contents:
@@ -38,11 +39,6 @@ def open_hdf5(path: Path, _: Hints) -> Iterator[Contents]:
         file.visititems(add)
         file.visititems_links(add_link)
         yield contents
-
-
-def _dataset(node: Any) -> Any:
-    x = from_hdf5(node)
-    return x if x.axes else x.array
 
 
 @contextmanager

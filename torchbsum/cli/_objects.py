@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from .._boundary._axes import Axis
-from .._tensor._containers import unwrapped
 from .._tensor._labelled import Labelled
 from ._contents import Contents, Hints, Item, Refusal
 from ._coordinates import assembled
@@ -74,11 +73,11 @@ def _values_for(table: Item, prefix: str, contents: Contents) -> str | None:
 def _sparse(
     name: str, values: str, size: str | None, contents: Contents, hints: Hints, is_matlab: bool
 ) -> Item | None:
-    table = np.asarray(contents[name].load())
+    table = np.asarray(contents[name].bare())
     if table.dtype.kind not in "iuf" or not table.size or (table < 0).any() or (table % 1).any():
         return None
     table = table.T if len(table) == vector_length(contents[values]) else table
-    shape = None if size is None else tuple(map(int, np.ravel(contents[size].load())))
+    shape = None if size is None else tuple(map(int, np.ravel(contents[size].bare())))
 
     def load() -> Labelled:
         if len(table) == table.shape[1] and not name.endswith("subs"):
@@ -89,11 +88,11 @@ def _sparse(
         if shape is not None and len(shape) != len(table):
             raise Refusal(f"has {len(table)} modes in {name!r}, and {len(shape)} in {size!r}")
         fill = contents.get(INDICES.sub(r"\1fill_value", name))  # pydata's sparse.save_npz
-        blank = 0 if fill is None else np.asarray(fill.load()).item()
+        blank = 0 if fill is None else np.asarray(fill.bare()).item()
         if blank == blank and blank != 0:
             raise Refusal(f"has a fill_value of {blank}; save the tensor as a dense array")
         usual = 1 if is_matlab else None if shape is None else 0
-        data = np.ravel(contents[values].load())
+        data = np.ravel(contents[values].bare())
         x = assembled(list(table.astype(np.int64)), data, shape, hints.index_base, usual)
         return Labelled(x, (), blank != 0, (f"assembled from {name!r} and {values!r}",))
 
@@ -111,7 +110,7 @@ def _dataset(fields: Contents, include: Item) -> Item:
     def load() -> Labelled:
         if any(rows.min() < 0 or rows.max() >= n for rows, n in zip(kept, whole, strict=True)):
             raise Refusal(f"has a DataSet that includes indices outside its shape {whole}")
-        x = unwrapped("x", fields["data"].load()).array
+        x = fields["data"].bare()
         remarks = []
         if tuple(map(len, kept)) != whole:
             x = x[np.ix_(*kept)]
@@ -139,7 +138,7 @@ def _dataset_axis(fields: Contents, mode: int, length: int, kept: np.ndarray) ->
 
 def _cell(item: Item | None, row: int, column: int) -> Any:
     """Of the first set. Empty if there is no such cell."""
-    cells = np.empty((0, 0)) if item is None else np.asarray(item.load())
+    cells = np.empty((0, 0)) if item is None else np.asarray(item.bare())
     if cells.dtype != object or cells.ndim < 2 or row >= len(cells) or column >= cells.shape[1]:
         return ()
     return cells[(row, column, *(0,) * (cells.ndim - 2))]
