@@ -13,8 +13,6 @@ from torchbsum import wmmse
 
 from .timing import Row, interleave, medians, seconds
 
-PLAIN_ITERATIONS = 300
-
 
 def rows(device: torch.device, quick: bool) -> Iterator[Row]:
     repeats = 2 if quick else 5
@@ -115,25 +113,19 @@ def across_antennas(device: torch.device, repeats: int, realisations: int) -> Ro
 
 
 def against_plain(device: torch.device, repeats: int, streams: int, realisations: int) -> Row:
-    """Whole calls, to the mean sum rate that "plain" ends with."""
+    """Whole calls with their defaults, but for the peer's method."""
     channel = draw(device, users=16, cells=4, rx=2, tx=8, batch=realisations)
     serving = [user // 4 for user in range(16)]
-    solve = partial(wmmse.solve, channel, 1000.0, 1.0, serving=serving, streams=streams, tol=0)
-    plain = partial(solve, method="plain", max_iter=PLAIN_ITERATIONS)
-    goal = plain().sum_rate.mean()
-    ours = partial(
-        solve, max_iter=PLAIN_ITERATIONS, callback=lambda now: now.value.mean() >= goal.item()
-    )
-    out = ours()
-    outcome = "reached" if out.sum_rate.mean() >= goal else "NOT reached"
-    times = medians({"ours": ours, "plain": plain}, repeats)
+    ours = partial(wmmse.solve, channel, 1000.0, 1.0, serving=serving, streams=streams)
+    calls = {"ours": ours, "plain": partial(ours, method="plain")}
+    rates = ", ".join(f"{name} {call().sum_rate.mean():.1f}" for name, call in calls.items())
+    times = medians(calls, repeats, warm_up=False)
     return Row(
-        f"WMMSE to plain's rate, 30 dB, 4 cells × 4 users, 8×2 antennas, streams={streams}",
+        f"WMMSE, 30 dB, 4 cells × 4 users, 8×2 antennas, streams={streams}",
         times["ours"],
         times["plain"],
-        f'"plain", {PLAIN_ITERATIONS} iterations',
-        note=f"mean of {realisations} realisations, {goal:.1f} bit/s/Hz: {outcome} at iteration "
-        f"{int(out.n_iter.max())}, the selection of users included in the time",
+        '"plain"',
+        note=f"bit/s/Hz, as the mean of {realisations} realisations: {rates}",
     )
 
 

@@ -12,6 +12,7 @@ from .peers import low_rank
 from .timing import Row, medians
 
 NEAR = 1e-4  # an error within this share of the lowest is the same fit
+LOOSELY_NEAR = 1e-3  # what the ridge may give up
 
 
 def rows(device: torch.device, quick: bool) -> Iterator[Row]:
@@ -29,10 +30,11 @@ def rows(device: torch.device, quick: bool) -> Iterator[Row]:
         fit = functools.partial(cp.decompose, x, rank, n_starts=n_starts, seed=0, device=device)
         calls = {"ours": fit, "als": functools.partial(fit, method="als")}
         ours, als = (call().starts for call in calls.values())
-        best = min(ours.error.min(), als.error.min()) * (1 + NEAR)
+        best = min(ours.error.min(), als.error.min())
         times = medians(calls, 1, warm_up=False)
         note = "; ".join(
-            f"{label}: {int((starts.error <= best).sum())} at the best fit, "
+            f"{label}: {int((starts.error <= best * (1 + NEAR)).sum())} at the best fit, "
+            f"{int((starts.error <= best * (1 + LOOSELY_NEAR)).sum())} within 0.1%, "
             f"median {int(starts.n_iter.median())} sweeps"
             for label, starts in (("default", ours), ("ALS", als))
         )
