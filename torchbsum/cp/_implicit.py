@@ -122,7 +122,7 @@ def _pulled_back(
 class _Tangent:
     """The directions in which the free factors (M, I, R) can move, and a metric for them.
 
-    Plain that non-negativity holds at 0 stay there, and so do dead components. In all free modes
+    Entries that non-negativity holds at 0 stay there, and so do dead components. In all free modes
     but the last, a column moves at right angles to itself, which settles scales and phases.
 
     The metric is the Hessian's diagonal blocks, as if the missing entries were spread evenly.
