@@ -115,6 +115,15 @@ def test_non_negative_factors_with_active_constraints(way, modes, masked):
     assert_matches_differences(lambda x: probe(fitted(x, **options)), x, way=way)
 
 
+@pytest.mark.filterwarnings("ignore:.*components at zero")
+def test_a_dead_component_among_missing_entries():
+    x, factors = planted(shape=(9, 8, 7))
+    mask = torch.rand(x.shape) < 0.5
+    way = {"init": [f * torch.tensor([1, 0]) for f in factors], "tol": 0, "max_iter": 4}
+    assert fitted(x, mask=mask, **way).weights[1] == 0
+    assert_matches_differences(lambda x: fitted(x, mask=mask, **way).error, x, way=way)
+
+
 def test_a_component_that_dies_and_is_revived_in_one_member():
     x, factors = planted(batch=(2,), non_negative=True)
     factors[0][1, :, 0] = factors[1][1, :, 0] = 0

@@ -91,6 +91,17 @@ def test_a_well_posed_fit_is_a_fixed_point_of_plain_least_squares(seed, shape, i
     assert not fit.bounded
 
 
+def test_so_is_a_minimum_of_real_data_whose_components_partly_cancel():
+    x = datasets.load_covid19_serology().tensor
+    fit = cp.decompose(x, 4, n_starts=4, seed=0, tol=1e-12)
+    first, *others = (host(f) for f in fit.factors)
+    factors = [first * host(fit.weights), *others]
+    for mode, factor in enumerate(factors):
+        solved = np.linalg.lstsq(design(factors, mode), unfold(x, mode).T)[0].T
+        assert np.linalg.norm(solved - factor) < 1e-5 * np.linalg.norm(factor)
+    assert size(fit) > 1.7 and not fit.bounded
+
+
 def test_an_exact_fit_keeps_its_large_components():
     rng = np.random.default_rng(0)
     factors = [rng.standard_normal((n, 1)) + 0.2 * rng.standard_normal((n, 2)) for n in (8, 7, 6)]
@@ -143,6 +154,19 @@ def test_the_model_does_not_explode_in_a_gap(seed, gap):
     errors = [unseen_error(truth, components(m).sum(0).reshape(x.shape), seen) for m in models]
     # The data do not determine the spare components in a block, where zeros would score 1.
     assert max(errors) < (1 if gap == "block" else 0.1)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_no_component_grows_into_a_spike_on_a_missing_entry(seed):
+    """The three fibres through it are a limit of ever taller components of rank one."""
+    rng = np.random.default_rng(seed)
+    x = low_rank((14, 13, 12), 1, seed, noise=0.02)
+    seen = rng.random(x.shape) < 0.6
+    seen[0, 0, 0] = False
+    for fibre in (x[1:, 0, 0], x[0, 1:, 0], x[0, 0, 1:]):
+        fibre += 0.3 * x.std() * rng.standard_normal(fibre.shape)
+    fit = cp.decompose(x, 2, mask=seen, seed=seed, n_starts=4, max_iter=80)
+    assert unseen_error(x, host(fit.to_tensor()), seen) < 0.4 and fit.bounded
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..core._batch import real_product
 from ..core._iterate import Evaluation, Iterate
 from ..core._protocol import Block, Sweep, Update
 from ._bound import Effort, FactorBound
@@ -32,7 +33,7 @@ FREE_OVERFIT = 0.01
 
 
 class Levels(NamedTuple):
-    """Each member's ridges (M, 1, 1), as multiples of the curvature of a typical row."""
+    """Each member's ridges (M, R or 1, 1), as multiples of the curvature of a typical row."""
 
     everywhere: Tensor
     ill_determined: Tensor
@@ -48,7 +49,8 @@ class RidgedBound(FactorBound):
 
     Where entries are missing, an ill-determined row also gets the ridge of a Gaussian prior of the
     components' own size, with the loss as the noise, in place of its proximal term. As the noise
-    goes to 0, that gives the row of least norm.
+    goes to 0, that gives the row of least norm. A component that lies mostly on missing entries
+    gets that of a prior of the size of its observed part, lest it grow into a spike there.
     """
 
     def __init__(self, update: Update, effort: Effort | None = None) -> None:
@@ -104,7 +106,13 @@ class RidgedBound(FactorBound):
             (level * noise / sizes).nan_to_num(0, 0, 0)
             for level in (growth + prior * overfit, cautious - prior * overfit)
         )
-        self.mark(everywhere)
+        if self.equations.row_weight is None:  # weights may well be low just where a component is
+            seen = observed_sizes(self.equations.gram, self.y)
+            # Autograd cannot pass a dead component's 0 / 0.
+            seen, each = (size.where(seen > 0, 1) for size in (seen, curvature(overlaps)))
+            level = (problem.ridge + cautious / rank) * _slope(seen, each).square()
+            everywhere = everywhere + (level * noise / each).nan_to_num(0, 0, 0)
+        self.mark(everywhere.any(1))
         return Levels(everywhere, ill_determined)
 
     def mark(self, at_work: Tensor) -> None:
@@ -114,6 +122,12 @@ class RidgedBound(FactorBound):
 def _gram(factor: Tensor) -> Tensor:
     matrix = factor if factor.ndim == 3 else factor.flatten(0, 1)
     return torch.bmm(matrix.mH, matrix)
+
+
+def observed_sizes(gram: Tensor, factor: Tensor) -> Tensor:
+    """(M, R, 1): the components' squared norms on the observed entries, from the rows' `gram`."""
+    rows = factor.flatten(0, -3)
+    return (curvature(gram).view(rows.shape) * real_product(rows, rows)).sum(1).unsqueeze(2)
 
 
 def _model_and_sizes(overlaps: Tensor) -> tuple[Tensor, Tensor]:

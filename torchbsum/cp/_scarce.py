@@ -19,6 +19,7 @@ from ..core._run._stopping import Stopping
 from ._bound import FactorBound
 from ._methods import for_each_system
 from ._problem import LeastSquares
+from ._ridge import observed_sizes
 from ._run import blocks_of, by_waves, run_blocks
 from ._scaling import balanced, scaled_to_data, unit, within
 from ._solvers import curvature
@@ -144,8 +145,8 @@ def _weakest_redrawn(
 ) -> list[Tensor]:
     """A start that has missed a component has spent one that is small on the observed entries."""
     norms = [torch.linalg.vector_norm(factor, dim=-2, keepdim=True) for factor in factors]
-    seen = curvature(problem.equations(Iterate(factors), 0).gram).view(factors[0].shape)
-    sizes = (seen * factors[0].abs().square()).sum(-2, keepdim=True)
+    sizes = observed_sizes(problem.equations(Iterate(factors), 0).gram, factors[0])
+    sizes = sizes.view_as(norms[0])
     weakest = sizes.where(sizes > 0, torch.inf).argmin(-1, keepdim=True)
     column = torch.arange(sizes.shape[-1], device=sizes.device) == weakest
     redrawn = []
