@@ -99,6 +99,11 @@ def unequal(rng: Generator) -> Trial:
     )
 
 
+def unequal_entries(rng: Generator) -> Trial:
+    x, rank, *_ = unequal(rng)
+    return completion(x, x, rank, rng.random(x.shape) < 0.7)
+
+
 def baseline(rng: Generator) -> Trial:
     factors = [np.c_[np.full(n, 10), rng.standard_normal((n, 3))] for n in (20, 15, 10)]
     trial = recovery(factors, 1e-4, rng)
@@ -115,6 +120,7 @@ CASES: dict[str, Callable[[Generator], Trial]] = {
     "unseen error: ratings, 20% observed, rank 6": partial(scores, rank=6, share=0.2),
     "unseen error: ratings, a block missing": partial(scores, rank=3, share=0.5, block=True),
     "unseen error: Gaussian factors, 10% observed": gaussian,
+    "unseen error: weights that halve, 70% observed": unequal_entries,
     "unseen error: COVID-19, 30% observed, rank 3": covid_entries,
     "unseen error: Indian Pines, 30% of the pixels, rank 5": pines_pixels,
     "unseen error: Indian Pines, a band missing, rank 5": pines_band,
@@ -147,7 +153,7 @@ def measured(fit: Callable[..., Any], trial: Trial, seed: int) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.quality", description=__doc__)
     parser.add_argument("only", nargs="?", default="", help="a part of the names of the rows")
-    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--seeds", type=int, default=40)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     print(f"| median / worst of {options.seeds} | {' | '.join(CONTENDERS)} |\n{'| --- ' * 4}|")

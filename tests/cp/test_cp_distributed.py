@@ -91,6 +91,14 @@ def test_every_method(method, cut, ranks):
     assert float(fit.error) == pytest.approx(true_error(X, fit))
 
 
+@pytest.mark.parametrize("cut", [(1, 5), REPLICATED])
+def test_starts_find_the_components_that_they_had_missed(cut, ranks):
+    x = torch.tensor(low_rank((16, 15, 14), 7, seed=0, noise=1e-3, decay=0.5))
+    fits = ranks.results(fit_on, x, cut, 7, seed=0, n_starts=8)
+    assert_identical(*fits)
+    assert (fits[0].starts.error > 1e-3).sum() <= 1
+
+
 @pytest.mark.parametrize("cut", [(0, 30), (2, 0), REPLICATED])
 def test_a_large_tensor_is_fitted_in_a_subspace(cut, ranks):
     x = torch.tensor(low_rank((70, 64, 60), 3, seed=9, noise=0.1))

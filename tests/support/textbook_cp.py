@@ -30,9 +30,10 @@ def random_factors(shape, rank, seed=0, is_complex=False, starts=()):
     return [gaussian(rng, (*starts, rows, rank), is_complex) for rows in shape]
 
 
-def low_rank(shape, rank, seed=0, noise=0.0, is_complex=False):
-    """A tensor of this rank, plus noise of this relative norm."""
-    x = reconstruct(random_factors(shape, rank, seed + 1000, is_complex))
+def low_rank(shape, rank, seed=0, noise=0.0, is_complex=False, decay=1.0):
+    """A tensor of this rank, plus noise of this relative norm. Its weights fall by `decay`."""
+    first, *others = random_factors(shape, rank, seed + 1000, is_complex)
+    x = reconstruct([first * decay ** np.arange(rank), *others])
     extra = gaussian(np.random.default_rng(seed + 2000), shape, is_complex)
     return x + noise * np.linalg.norm(x) / np.linalg.norm(extra) * extra
 

@@ -51,10 +51,7 @@ class Revival(Observer):
     def _revive(self, state: Run, ids: np.ndarray) -> None:
         """One component after another, for as long as each pays."""
         problem = cast(LeastSquares, state.problem)
-        stopping = state.stopping
-        if stopping.target is not None:
-            ids = ids[state.ledger.figure[ids] > stopping.target]
-        while len(ids):
+        while len(ids := state.short_of_target(ids)):
             dead = dead_components(state.at.values[: len(problem.data.shape)])
             if self.ranks is not None:
                 ranks = take(self.ranks, state.wave.members).to(dead.device)
@@ -63,44 +60,62 @@ class Revival(Observer):
             if not dead.any():
                 return
             first = dead & (dead.cumsum(-1) == 1)
-            values, objective = self._attempt(state, problem, first)
-            before = state.ledger.objective[state.ids]
-            gain = before - objective.flatten().cpu().double().numpy()
-            tried = first.any(-1).flatten().cpu().numpy()
-            ids = state.ids[tried & (gain > max(stopping.tol, LEAST_GAIN) * np.abs(before))]
-            if len(ids):
-                state.reopen(ids, values)
+            values, objective = regrown(problem, state.at.values, first, state.step, self.lockstep)
+            least_gain = max(state.stopping.tol, LEAST_GAIN)
+            ids = adopt(state, first.any(-1), values, objective, least_gain)
 
-    def _attempt(self, state: Run, problem: LeastSquares, chosen: Tensor) -> tuple[Values, Tensor]:
-        """Fit the `chosen` (..., R) under the constraints alone, and then with the penalties."""
-        modes = problem.modes
-        values = list(state.at.values)
-        column = chosen.unsqueeze(-2)
-        rng = np.random.default_rng(state.step)
-        norm = problem.data.for_start(problem.data.unweighted_norm)
-        size = (SEED_SIZE**2 * norm) ** (0.5 / len(modes.free))
-        for mode in modes.free:
-            drawn = torch.from_numpy(rng.random((problem.data.shape[mode], 1))).to(size.device)
-            seed = (drawn / drawn.norm() * size.view(-1, 1, 1)).to(values[mode].dtype)
-            values[mode] = (seed if problem.data.batch else seed[0]).where(column, values[mode])
 
-        def fitted(values: Sequence[Tensor], penalised: bool) -> tuple[Values, Tensor]:
-            bound = partial(ColumnBound, column=column)
-            # An unconstrained mode goes first, and gives the component its sign.
-            order = sorted(modes.free, key=lambda mode: mode in modes.proxes)
-            proxes = [modes.proxes.get(mode) for mode in order]
-            if not penalised:
-                proxes = [constraint_of(prox) for prox in proxes]
-            blocks = [Block.of(mode, bound, prox) for mode, prox in zip(order, proxes, strict=True)]
-            stopping = Stopping(SWEEPS, tol=0, monotone=False)
-            end = run(problem, values, Method(blocks), stopping, self.lockstep, shrink=False)
-            return end.uninterrupted().values, end.objective
+def adopt(
+    state: Run, tried: Tensor, values: Values, objective: Tensor, least_gain: float
+) -> np.ndarray:
+    """The `tried` members that save this share of their objective go on from these values."""
+    before = state.ledger.objective[state.ids]
+    gain = before - objective.flatten().cpu().double().numpy()
+    ids = state.ids[tried.flatten().cpu().numpy() & (gain > least_gain * np.abs(before))]
+    if len(ids):
+        state.reopen(ids, values)
+    return ids
 
-        free, _ = fitted(values, penalised=False)
-        even = balanced(free, [mode for mode in modes.free if mode not in modes.bounded])
-        for mode in modes.free:
-            even[mode] = even[mode].where(column, free[mode])
-        return fitted(even, penalised=True)
+
+def regrown(
+    problem: LeastSquares,
+    values: Sequence[Tensor],
+    chosen: Tensor,
+    seed: int,
+    lockstep: Sequence[Observer],
+) -> tuple[Values, Tensor]:
+    """The values and objective with the `chosen` (..., R) fitted afresh to the residual.
+
+    They are fitted under the constraints alone, and then with any penalties.
+    """
+    modes = problem.modes
+    values = list(values)
+    column = chosen.unsqueeze(-2)
+    rng = np.random.default_rng(seed)
+    norm = problem.data.for_start(problem.data.unweighted_norm)
+    size = (SEED_SIZE**2 * norm) ** (0.5 / len(modes.free))
+    for mode in modes.free:
+        drawn = torch.from_numpy(rng.random((problem.data.shape[mode], 1))).to(size.device)
+        new = (drawn / drawn.norm() * size.view(-1, 1, 1)).to(values[mode].dtype)
+        values[mode] = (new if problem.data.batch else new[0]).where(column, values[mode])
+
+    def fitted(values: Sequence[Tensor], penalised: bool) -> tuple[Values, Tensor]:
+        bound = partial(ColumnBound, column=column)
+        # An unconstrained mode goes first, and gives the component its sign.
+        order = sorted(modes.free, key=lambda mode: mode in modes.proxes)
+        proxes = [modes.proxes.get(mode) for mode in order]
+        if not penalised:
+            proxes = [constraint_of(prox) for prox in proxes]
+        blocks = [Block.of(mode, bound, prox) for mode, prox in zip(order, proxes, strict=True)]
+        stopping = Stopping(SWEEPS, tol=0, monotone=False)
+        end = run(problem, values, Method(blocks), stopping, lockstep, shrink=False)
+        return end.uninterrupted().values, end.objective
+
+    free, objective = fitted(values, penalised=False)
+    even = balanced(free, [mode for mode in modes.free if mode not in modes.bounded])
+    for mode in modes.free:
+        even[mode] = even[mode].where(column, free[mode])
+    return fitted(even, penalised=True) if modes.penalised else (tuple(even), objective)
 
 
 class ColumnBound(FactorBound):

@@ -43,6 +43,8 @@ def run_blocks(
     blocks: Sequence[Block],
     stopping: Stopping,
     observers: Sequence[Observer],
+    *,
+    shrink: bool = True,
 ) -> Finished:
     preset = problem.preset
     interior = [block.slots[0] for block in blocks if is_multiplicative(block.bound)]
@@ -51,7 +53,14 @@ def run_blocks(
     ours = all(is_built_in(prox) for prox in problem.modes.proxes.values())
     take_step = _inference_step if ours and not torch.is_grad_enabled() else step
     return run(
-        problem, values, method, stopping, observers, wave_size=_size(problem), step=take_step
+        problem,
+        values,
+        method,
+        stopping,
+        observers,
+        wave_size=_size(problem),
+        shrink=shrink,
+        step=take_step,
     )
 
 
@@ -60,7 +69,7 @@ def by_waves(
     problem: LeastSquares,
     tensors: Sequence[Tensor],
     into: Sequence[Tensor],
-    starts: range | None = None,
+    starts: range | np.ndarray | None = None,
 ) -> list[Tensor]:
     """`into`, with these starts replaced by `function(their problem, their part of tensors)`."""
     batch = into[0].shape[: problem.batch_dims]

@@ -9,6 +9,7 @@ from ..core._run._loop import Finished, Interrupted, Observer
 from ..core._run._stopping import Stopping
 from . import _subspace
 from ._bases import Sketch
+from ._exchange import Exchange, may_exchange
 from ._problem import LeastSquares
 from ._revival import Revival
 from ._run import blocks_of, run_blocks
@@ -55,5 +56,7 @@ def solve(
             care.append(_subspace.Subspace(sketch if random else None))
         if len(problem.modes.free) > 1 and problem.is_quadratic:
             care.append(Revival(lockstep, ranks))
+        if not unrolled and may_exchange(problem):
+            care.append(Exchange(lockstep))
     blocks = blocks or blocks_of(problem)
     return run_blocks(problem, values, blocks, stopping, [*lockstep, *care, *observers])

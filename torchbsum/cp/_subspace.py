@@ -91,12 +91,9 @@ class Subspace(Observer):
 
     def reconsider(self, run: Run, ids: np.ndarray) -> None:
         """In old bases, a stall says nothing of the tensor. Such a start waits for new ones."""
-        ledger = run.ledger
         if self._born is None or (self._born > 0 and run.step - self._born <= FRESH):
             return
-        if run.stopping.target is not None:
-            ids = ids[ledger.figure[ids] > run.stopping.target]
-        ledger.put_off(ids)
+        run.ledger.put_off(run.short_of_target(ids))
 
     def _is_due(self, run: Run) -> bool:
         if self._born is None:

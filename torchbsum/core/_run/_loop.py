@@ -13,6 +13,7 @@ from .._batch import Index, Values, choose, put, take
 from .._iterate import Iterate
 from .._protocol import Memory, Problem
 from .._result import CONVERGED, INTERRUPTED, MAX_ITER, RUNNING
+from .._step._extrapolation import at_rest
 from .._step._method import Method
 from .._step._step import Step
 from .._step._step import step as pure_step
@@ -207,11 +208,18 @@ class Run:
         """These members of the wave go on from better values, as if their step had led there."""
         members = np.isin(self.ids, ids)
         self.ledger.status[ids] = RUNNING
-        self.restart(choose(self.on_device(members), values, self.at.values))
+        moved = self.on_device(members)
+        at = Iterate(choose(moved, values, self.at.values), self.at.step)
+        self.wave = Wave(self.wave.members, at, at_rest(self.wave.memory, moved, values))
         self._freeze()
         reading, _ = self._read(self.at, self.method.objective(self.problem, self.at))
         self.wave, reading = self._reviewed(self.wave, reading)
         self.ledger.enter(ids, self.step, reading.objective[members], reading.figure[members], 0)
+
+    def short_of_target(self, ids: np.ndarray) -> np.ndarray:
+        """Those of these members that have not reached a target."""
+        target = self.stopping.target
+        return ids if target is None else ids[self.ledger.figure[ids] > target]
 
     def except_stopped(self, values: Sequence[Tensor]) -> Sequence[Tensor]:
         """New values for the current wave, but the old ones for its members that have stopped."""
@@ -337,5 +345,5 @@ class Run:
         exact = (self.ledger.exact[self.ids] & self._running).reshape(self.wave.shape)
         self.problem = self._selected.with_exact_loss(exact) if exact.any() else self._selected
 
-    def on_device(self, mask: np.ndarray) -> Tensor:
-        return torch.from_numpy(mask).view(self.wave.shape).to(self.stored[0].device)
+    def on_device(self, per_member: np.ndarray) -> Tensor:
+        return torch.from_numpy(per_member).view(self.wave.shape).to(self.stored[0].device)

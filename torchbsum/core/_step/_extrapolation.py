@@ -1,13 +1,13 @@
 """Safeguarded extrapolation between steps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from .._batch import choose, mix
 from .._iterate import Evaluation, Iterate
-from .._protocol import Sweep
+from .._protocol import Memory, Sweep
 from ._method import Method
 
 # Chosen for the fewest sweeps over eleven CP problems: real, collinear, noisy and over-factored.
@@ -66,6 +66,15 @@ def extrapolated(sweep: Sweep, method: Method, advance: Advance) -> Iterate:
 
     evaluation = _kept(kept, problem.evaluation(end), problem.evaluation(start))
     return end.moved(slots, choose(kept, [end.values[slot] for slot in slots], x), evaluation)
+
+
+def at_rest(memory: Memory, members: Tensor, values: Sequence[Tensor]) -> Memory:
+    """For members that were put at these values: that jump is no move to go on with."""
+    previous = {PREVIOUS.format(slot): value for slot, value in enumerate(values)}
+    return {
+        key: choose(members, [previous[key]], [old])[0] if key in previous else old
+        for key, old in memory.items()
+    }
 
 
 def _first_step(sweep: Sweep, method: Method, advance: Advance) -> Iterate:
