@@ -87,13 +87,27 @@ def test_a_fit_that_has_reached_its_target_is_left_alone():
     assert cp.decompose(x, 3, init=start, target_error=0.9).error > 0.01
 
 
-def test_a_start_fares_the_same_alone_and_through_a_checkpoint(tmp_path):
+def test_a_start_fares_the_same_alone():
     x = unequal(0)
     init = cp.decompose(x, 7, n_starts=8, seed=0, max_iter=0).starts.factors
     together = cp.decompose(x, 7, init=init).starts
     for s in range(8):
         alone = cp.decompose(x, 7, init=[factor[s] for factor in init])
         assert torch.allclose(alone.history, together.history[s, : alone.n_iter], rtol=1e-4)
-    for steps in (31, 32, 33, 1000):
-        resumed = cp.decompose(x, 7, init=init, max_iter=steps, checkpoint=tmp_path / "run").starts
-    assert torch.equal(resumed.history, together.history) and together.n_iter.max() > 33
+
+
+@pytest.mark.parametrize("family", ["real", "a subspace"])
+def test_a_run_that_is_resumed_around_an_exchange_takes_the_very_same_steps(family, tmp_path):
+    x, options = FAMILIES[family](0), {"n_starts": 12, "seed": 0}
+    whole = cp.decompose(x, 7, **options).starts
+    for steps in (23, 24, 25, 1000):
+        resumed = cp.decompose(x, 7, max_iter=steps, checkpoint=tmp_path / "run", **options).starts
+    assert torch.equal(resumed.history, whole.history)
+    assert (whole.history[:, 23] < whole.history[:, 22] / 1.5).any()
+
+
+def test_no_start_is_dropped_before_it_has_had_its_chance():
+    seen = np.random.default_rng(0).random((16, 15, 14)) < 0.6
+    options = {"mask": seen, "n_starts": 8, "keep": 1, "max_iter": 100}
+    errors = [cp.decompose(unequal(seed), 7, seed=seed, **options).error for seed in range(4)]
+    assert max(errors) < NOISE

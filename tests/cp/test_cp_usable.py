@@ -170,6 +170,18 @@ def test_no_component_grows_into_a_spike_on_a_missing_entry(seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+def test_a_true_peak_under_a_missing_band_keeps_its_size(seed):
+    rng = np.random.default_rng(seed)
+    axes = [np.arange(50)[:, None] - [10, 35, 25], np.arange(40)[:, None] - [30, 8, 20]]
+    factors = [rng.random((20, 3)), *(np.exp(-(axis**2) / 32) for axis in axes)]
+    truth = reconstruct([f / np.linalg.norm(f, axis=0) for f in factors], [1, 0.8, 0.3])
+    x = truth + 0.1 * truth.std() * rng.standard_normal(truth.shape)
+    _, j, k = np.indices(x.shape)
+    fit = cp.decompose(x, 3, mask=np.abs(j - k - 5) > 6, n_starts=2, seed=0, max_iter=200)
+    assert float(fit.weights[2]) == pytest.approx(0.3, rel=0.05)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
 def test_missing_pixels_of_a_real_image_are_predicted(seed):
     x = datasets.load_indian_pines().tensor[1::6, 2::6, ::10].astype(float)
     seen = np.broadcast_to(np.random.default_rng(seed).random((24, 24, 1)) < 0.35, x.shape)

@@ -19,6 +19,13 @@ class Evaluation(NamedTuple):
     rounding: Tensor | None = None
     """How far the loss may be off, where it comes from a formula that cancels."""
 
+    def where(self, members: Tensor, old: "Evaluation") -> "Evaluation":
+        """This for these members, and `old` for the others. The new rounding error serves all."""
+        figure = None
+        if self.figure is not None and old.figure is not None:
+            figure = self.figure.where(members, old.figure)
+        return Evaluation(self.loss.where(members, old.loss), figure, self.rounding)
+
 
 class Iterate:
     """The paper's xʳ: one tensor for each variable, or *slot*, with the batch axes first.

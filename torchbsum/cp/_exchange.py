@@ -10,11 +10,13 @@ from functools import partial
 from typing import cast
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..core._iterate import Iterate
 from ..core._protocol import Update
 from ..core._run._loop import Observer, Run
+from ..core._run._race import FIRST_STEP
 from ..core._run._stopping import Stopping
 from ._methods import for_each_system
 from ._problem import LeastSquares
@@ -23,7 +25,9 @@ from ._ridge import RidgedBound
 from ._run import blocks_of, by_waves, run_blocks
 from ._spare import own_shares, spare_components
 
-CHECKS = (32, 128)  # steps; a start that converges before the last is also looked at then
+# Steps. The first comes before `keep=` drops any start. One that converges before the last is also
+# looked at then.
+CHECKS = (FIRST_STEP, 128)
 # Components that own more than this share of themselves are held still while the others take over
 # the spare ones' work. Or else the small ones would leave their places to chase it.
 APART = 0.2
@@ -43,7 +47,7 @@ class Exchange(Observer):
         self.lockstep = lockstep
 
     def reconsider(self, run: Run, ids: np.ndarray) -> None:
-        if run.step < CHECKS[-1]:
+        if run.step < CHECKS[-1] and run.stopping.tol <= TAKING_OVER.tol:  # not for a rough fit
             self._exchange(run, ids)
 
     def after_step(self, run: Run) -> None:
@@ -53,8 +57,10 @@ class Exchange(Observer):
     def _exchange(self, state: Run, ids: np.ndarray) -> None:
         """Again and again, for as long as it pays."""
         whole = cast(LeastSquares, state.whole).data
+        least_error = torch.finfo(whole.dtype).eps ** 0.5  # that the normal equations resolve
         for _ in range(state.at.values[0].shape[-1]):
-            if not len(ids := state.short_of_target(ids)):
+            ids = state.short_of_target(ids[state.ledger.figure[ids] > least_error])
+            if not len(ids):
                 return
             problem = cast(LeastSquares, state.problem)
             values = state.at.values
@@ -72,7 +78,7 @@ class Exchange(Observer):
     def _attempt(
         self, step: int, problem: LeastSquares, tensors: Sequence[Tensor]
     ) -> Sequence[Tensor]:
-        """From the values, and then which components are spare."""
+        """The new values. `tensors` are the old ones, followed by the mask of spare components."""
         *values, spare = tensors
         modes = problem.modes.free
         held = own_shares(values[: len(modes)]) > APART
@@ -92,6 +98,8 @@ class _HoldingBound(RidgedBound):
 
     def __init__(self, update: Update, held: Tensor) -> None:
         super().__init__(update)
+        if self.prox is not None and self._effort().admm:  # its one step length would stall all
+            return
         columns = for_each_system(held.view(-1, held.shape[-1], 1), len(self.curvature))
         holding = HOLDING_WEIGHT * self.curvature * columns
         self.weights = self.weights + holding
@@ -102,7 +110,11 @@ class _HoldingBound(RidgedBound):
 
 
 def may_exchange(problem: LeastSquares) -> bool:
-    """Not under weights, where no ridge would keep a new component from becoming a spike."""
-    data = problem.data
+    """Whether the problem allows it.
+
+    Under weights, no ridge would keep a new component from becoming a spike. A matrix has no such
+    minima, a fixed mode ties each component to its place, and bounded sets may not hold a zero.
+    """
+    data, modes = problem.data, problem.modes
     is_plain = problem.name == LeastSquares.name and data.unweighted is None
-    return is_plain and len(problem.modes.free) == len(data.shape) > 2
+    return is_plain and len(modes.free) == len(data.shape) > 2 and bool(modes.carriers)

@@ -22,7 +22,7 @@ from ._problem import LeastSquares
 from ._solvers import curvature
 
 # Components may be this many times larger than their sum, in squared norms, at no cost. Well-posed
-# fits of real data have come to 3.6.
+# fits of real data have come to 3.6. Each may also be that much larger than its observed part says.
 FREE_CANCELLATION = 4.0
 ONSET = 8  # with this power, the ridge is nearly whole once they are a tenth larger still
 # A row is ill determined where some direction is observed this many times less than is its share.
@@ -110,7 +110,7 @@ class RidgedBound(FactorBound):
             seen = observed_sizes(self.equations.gram, self.y)
             # Autograd cannot pass a dead component's 0 / 0.
             seen, each = (size.where(seen > 0, 1) for size in (seen, curvature(overlaps)))
-            level = (problem.ridge + cautious / rank) * _slope(seen, each).square()
+            level = prior / rank * _slope(seen, each).square()
             everywhere = everywhere + (level * noise / each).nan_to_num(0, 0, 0)
         self.mark(everywhere.any(1))
         return Levels(everywhere, ill_determined)

@@ -10,6 +10,7 @@ from .._tensor._range import double
 # What is a spare component's own, in squared norms, is below both of these.
 SHARE_OF_ITSELF = 5e-3
 SHARE_OF_THE_LOSS = 0.1
+MOST_AT_ONCE = 4  # each takes sweeps of its own to fit again
 
 
 def spare_components(factors: Sequence[Tensor], error: Tensor) -> Tensor:
@@ -22,14 +23,15 @@ def spare_components(factors: Sequence[Tensor], error: Tensor) -> Tensor:
     # Columns that outnumber their rows always span each other.
     telling = alive.sum(-1, keepdim=True) <= max(factor.shape[-2] for factor in factors)
     kept = alive
-    while True:
+    for _ in range(MOST_AT_ONCE):
         share = _own_shares(grams * (kept.unsqueeze(-1) & kept.unsqueeze(-2)))
         own = share * sizes
         spare = telling & kept & (share < SHARE_OF_ITSELF) & (own < SHARE_OF_THE_LOSS * loss)
         if not spare.any():
-            return alive & ~kept
+            break
         least = own.where(spare, torch.inf).argmin(-1, keepdim=True)
         kept = kept & ~(spare & (torch.arange(spare.shape[-1], device=spare.device) == least))
+    return alive & ~kept
 
 
 def own_shares(factors: Sequence[Tensor]) -> Tensor:

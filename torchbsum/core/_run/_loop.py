@@ -209,11 +209,14 @@ class Run:
         members = np.isin(self.ids, ids)
         self.ledger.status[ids] = RUNNING
         moved = self.on_device(members)
-        at = Iterate(choose(moved, values, self.at.values), self.at.step)
-        self.wave = Wave(self.wave.members, at, at_rest(self.wave.memory, moved, values))
+        known = self.problem.evaluation(self.at)  # the others' stays the one that the ledger has
         self._freeze()
-        reading, _ = self._read(self.at, self.method.objective(self.problem, self.at))
-        self.wave, reading = self._reviewed(self.wave, reading)
+        values = choose(moved, values, self.at.values)
+        evaluation = self.problem.evaluation(Iterate(values)).where(moved, known)
+        at = Iterate(values, self.at.step, evaluation)
+        wave = Wave(self.wave.members, at, at_rest(self.wave.memory, moved, values))
+        reading, _ = self._read(at, self.method.objective(self.problem, at))
+        self.wave, reading = self._reviewed(wave, reading)
         self.ledger.enter(ids, self.step, reading.objective[members], reading.figure[members], 0)
 
     def short_of_target(self, ids: np.ndarray) -> np.ndarray:

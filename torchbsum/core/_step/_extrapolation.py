@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._batch import choose, mix
-from .._iterate import Evaluation, Iterate
+from .._iterate import Iterate
 from .._protocol import Memory, Sweep
 from ._method import Method
 
@@ -64,7 +64,7 @@ def extrapolated(sweep: Sweep, method: Method, advance: Advance) -> Iterate:
     memory[PLAIN] = ~kept
     memory.update(zip(keys, x, strict=True))
 
-    evaluation = _kept(kept, problem.evaluation(end), problem.evaluation(start))
+    evaluation = problem.evaluation(end).where(kept, problem.evaluation(start))
     return end.moved(slots, choose(kept, [end.values[slot] for slot in slots], x), evaluation)
 
 
@@ -88,11 +88,3 @@ def _first_step(sweep: Sweep, method: Method, advance: Advance) -> Iterate:
     sweep.memory[DECREASE] = torch.zeros_like(loss)
     sweep.memory[PLAIN] = torch.zeros_like(loss, dtype=torch.bool)
     return end
-
-
-def _kept(kept: Tensor, new: Evaluation, old: Evaluation) -> Evaluation:
-    """The rounding error hardly changes in a step, so the new one serves either way."""
-    figure = None
-    if new.figure is not None and old.figure is not None:
-        figure = torch.where(kept, new.figure, old.figure)
-    return Evaluation(torch.where(kept, new.loss, old.loss), figure, new.rounding)
