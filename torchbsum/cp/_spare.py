@@ -8,7 +8,7 @@ from torch import Tensor
 from .._tensor._range import double
 
 # What is a spare component's own, in squared norms, is below both of these.
-SHARE_OF_ITSELF = 5e-3
+SHARE_OF_ITSELF = 3e-3
 SHARE_OF_THE_LOSS = 0.1
 MOST_AT_ONCE = 4  # each takes sweeps of its own to fit again
 
@@ -50,7 +50,8 @@ def _grams(factors: Sequence[Tensor]) -> Tensor:
 
 def _own_shares(grams: Tensor) -> Tensor:
     but_one = [torch.cat([grams[:k], grams[k + 1 :]]).prod(0) for k in range(len(grams))]
-    return torch.minimum(_outside(grams).amax(0), _outside(torch.stack(but_one)).amin(0))
+    by_mode, as_a_whole = _outside(torch.stack([*grams, *but_one])).chunk(2)
+    return torch.minimum(by_mode.amax(0), as_a_whole.amin(0))
 
 
 def _outside(gram: Tensor) -> Tensor:
