@@ -8,8 +8,14 @@ import torch
 from torch import Tensor
 
 from ..core._iterate import Iterate
+from ._range import double
 
 PIECE_ENTRIES = 2**22
+
+
+def wide_grams(factors: Sequence[Tensor]) -> list[Tensor]:
+    """(..., R, R) for each factor (..., I, R), in double precision."""
+    return [wide.mH @ wide for wide in (f.to(double(f.dtype)) for f in factors)]
 
 
 def khatri_rao(rows: Sequence[Tensor]) -> Tensor:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._tensor._range import double
+from .._tensor._factors import wide_grams
 
 # What is a spare component's own, in squared norms, is below both of these.
 SHARE_OF_ITSELF = 3e-3
@@ -15,7 +15,7 @@ MOST_AT_ONCE = 4  # each takes sweeps of its own to fit again
 
 def spare_components(factors: Sequence[Tensor], error: Tensor) -> Tensor:
     """(..., R): those that members of this relative error (...) can do without, all at once."""
-    grams = _grams(factors)
+    grams = torch.stack(wide_grams(factors))
     overlaps = grams.prod(0).real
     sizes = overlaps.diagonal(dim1=-2, dim2=-1)
     loss = (error.square() * overlaps.sum((-2, -1))).unsqueeze(-1)
@@ -40,12 +40,7 @@ def own_shares(factors: Sequence[Tensor]) -> Tensor:
     They can if their columns span its column in every mode, or if they span it as a whole but for
     one mode's column. The latter is how non-negativity splits a component in two.
     """
-    return _own_shares(_grams(factors))
-
-
-def _grams(factors: Sequence[Tensor]) -> Tensor:
-    """(modes, ..., R, R), in double precision."""
-    return torch.stack([wide.mH @ wide for wide in (f.to(double(f.dtype)) for f in factors)])
+    return _own_shares(torch.stack(wide_grams(factors)))
 
 
 def _own_shares(grams: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._boundary._warnings import warn
+from .._tensor._factors import wide_grams
 from .._tensor._interface import UNOBSERVED_RATIO, Data
 from .._tensor._range import double
 from ._fit import Fit
@@ -27,10 +28,9 @@ FAINTEST_SIGNAL = 4 * torch.finfo(torch.float32).eps
 
 def overlaps(fit: Fit) -> Tensor:
     """(..., R, R): the real inner products of the components, in double precision."""
-    wide = [factor.to(double(factor.dtype)) for factor in fit.factors]
     weights = fit.weights.double()
     outer = weights.unsqueeze(-1) * weights.unsqueeze(-2)
-    return math.prod((factor.mH @ factor for factor in wide), start=outer).real
+    return math.prod(wide_grams(fit.factors), start=outer).real
 
 
 def cancellation(fit: Fit) -> Tensor:
@@ -75,7 +75,7 @@ def unobserved_ratio(data: Data, fit: Fit) -> float:
 
 def signal_share(fit: Fit) -> Tensor:
     """The part of the model's norm that lies outside the dominant direction of some mode."""
-    grams = [wide.mH @ wide for wide in (f.to(double(f.dtype)) for f in fit.factors)]
+    grams = wide_grams(fit.factors)
     outer = fit.weights.double().unsqueeze(-1) * fit.weights.double().unsqueeze(-2)
     shares = []
     for mode, gram in enumerate(grams):
