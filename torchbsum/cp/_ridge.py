@@ -2,7 +2,9 @@
 
 Real data often have no best fit: components grow and cancel, or the model grows where nothing
 was observed. Each ridge below is exactly 0 until there is evidence of that, so a well-posed fit
-is the least-squares one. Each is in proportion to the loss, so an exact fit is never disturbed.
+is the least-squares one, unless a component lies mostly on missing entries. Each is in proportion
+to the loss, so an exact fit is never disturbed.
+
 A step under a ridge is undone if it raises the objective, so the ridge steers the fit and the
 error still never rises.
 """
