@@ -136,7 +136,7 @@ def test_without_a_seed_the_starts_come_from_the_file(path, device):
 
 @pytest.mark.parametrize(
     ("owner", "name", "call"),
-    [(torch, "cholesky_solve", 24), (Wave, "shrunk", 1), (Wave, "ids", 5), (os, "replace", 1)],
+    [(torch, "cholesky_solve", 30), (Wave, "shrunk", 1), (Wave, "ids", 5), (os, "replace", 1)],
 )
 def test_ctrl_c_anywhere_saves_the_last_whole_step(owner, name, call, path, monkeypatch, device):
     options = {"n_starts": 6, "seed": 0, "tol": 1e-2, "device": device, "fused": False}

@@ -38,7 +38,8 @@ class FirstSweeps:
     """Keeps Gram-Schmidt clear of float32's rounding, and defined beyond a mode's length."""
     most_unexplained: float = 0.2
     """Data of which the orthogonal sweeps leave more have several good minima, and those sweeps
-    lead to one that is seldom the best. They stand if they beat the others by the `margin`."""
+    lead to one that is seldom the best. Twice as many shrinking ones forget the random start well
+    enough. The orthogonal ones stand if they beat those by the `margin`."""
     margin: float = 0.02
     nearly_exact: float = 1e-4
     """A fit that leaves less has faint components, which a constraint would hold back before they
@@ -95,9 +96,8 @@ class FirstSweeps:
         if (poor := unexplained > self.most_unexplained).any():
             # Orthogonal columns fit badly even where they point the right way, until a plain sweep.
             first = Stage.of(1, FactorBound)(problem, factors, lockstep)
-            second = Stage.of(self.sweeps + 1, partial(_ShrinkingBound, self))(
-                problem, drawn, lockstep
-            )
+            shrinking = Stage.of(2 * self.sweeps, partial(_ShrinkingBound, self))
+            second = shrinking(problem, drawn, lockstep)
             stands = problem.error(first.objective).square() < self.most_unexplained
             stands = stands | (first.objective < (1 - self.margin) * second.objective)
             factors = choose(poor, choose(stands, first.values, second.values), factors)
@@ -132,7 +132,7 @@ class _ShrinkingBound(FactorBound):
     @staticmethod
     def ridges(start: FirstSweeps) -> list[float]:
         """For each step. The last is for all later ones too."""
-        return [1.0] * start.sweeps + [10 * start.ridge]
+        return [1.0] * (2 * start.sweeps - 1) + [10 * start.ridge]
 
     @staticmethod
     def fused_settings(problem: LeastSquares, start: FirstSweeps) -> dict[str, Any]:

@@ -1,8 +1,7 @@
 """Replacing the component that is cheapest to lose by one that is fitted to the residual.
 
-A dead component costs nothing, and no block's update can bring it back. A spare one costs little:
-where components differ much in size, a start may spend three on two large ones, and leave a small
-one in the residual. And a faint one may lie mostly in the holes, with some rows of the wrong sign.
+A dead component costs nothing, and no block's update can bring it back. Of the living, only the
+`Suspects` are tried.
 """
 
 import copy
@@ -17,13 +16,12 @@ import torch
 from torch import Tensor
 
 from ..._data._filled import Residuals
-from ..._data._interface import Data
 from ..._data._singular import singular_vectors
 from ..._front._columns import signed_for, takes_both_signs
 from ..._front._problem import by_waves
 from ..._kernels._bound import for_each_system
-from ..._kernels._factors import Factors, host_grams, with_tensor_axis
-from ...core._batch import choose, real_product
+from ..._kernels._factors import with_tensor_axis
+from ...core._batch import choose
 from ...core._protocol import Update
 from ...core._run._loop import Observer, Run
 from ...core._run._race import Race
@@ -32,6 +30,7 @@ from .._problem import LeastSquares
 from .._run import Stage
 from .._scaling import balanced, unit
 from ._ridge import RidgedBound
+from ._suspects import Suspects, own_shares, whitened_grams
 from ._variational import Variational
 
 
@@ -43,18 +42,16 @@ class Repairs:
     checks: tuple[int, int] = (16, Race.first_step)
     """Steps. The first is for components that a constraint or penalty has killed at the outset.
     Spare ones show by the second, which comes before `keep=` drops any start."""
-    spare: float = 2e-3
-    """Of a spare component's squared norm, the others can stand in for all but this share."""
-    faint: float = 200.0
-    """The most that a faint one explains for each parameter, in variances of the residuals.
-    At half of that, some local minima of planted tensors with holes went unnoticed."""
+    suspects: Suspects = Suspects()  # noqa: RUF009 (it is frozen)
     apart: float = 0.2
     """Components that own more than this share of themselves are held still while the others take
-    over the spare one's work. Or else the small ones would leave their places to chase it."""
-    taking_over: Stopping = Stopping(30, tol=1e-3)  # noqa: RUF009 (it is frozen)
-    sweeps: int = 6
-    """Of the whole model. Half as many come first, which fit the new component alone and to the
-    loss alone, since a penalty or a prior would erase it before it has taken shape."""
+    over a spare one's work. Or else the small ones would leave their places to chase it."""
+    refit: Stopping = Stopping(16, tol=1e-3)  # noqa: RUF009 (it is frozen)
+    """Of the others without the component, and then of all with the new one. Without the first,
+    they keep the shapes that made up for the old one, and the residual leads back to it."""
+    alone: int = 3
+    """Sweeps between the two, which fit the new component alone and to the loss alone, since a
+    penalty or a prior would erase it before it has taken shape."""
     least_gain: float = 0.05
     """Of the objective, for a living component. A swamp gives less for extra sweeps."""
 
@@ -118,15 +115,14 @@ class Repair(Observer):
         data, error = problem.data, run.ledger.figure[run.ids, None]
         factors = run.at.values[: len(data.shape)]
         rank = factors[0].shape[-1]
-        grams = _whitened_grams(data, factors).reshape(len(factors), -1, rank, rank)
+        grams = whitened_grams(data, factors).reshape(len(factors), -1, rank, rank)
         dead = (grams.diagonal(0, 2, 3) == 0).any(0)
         cost = np.full(dead.shape, np.inf)
         if trades:
-            cost = _cost_if_spare(rules, grams, data.shape)
-        if trades and data.has_holes and run.step <= rules.checks[1]:
-            seen = _cost_if_faint(rules, problem, factors, error)
-            # Of two such components, the one that lies more in the holes is the likelier fault.
-            cost = np.minimum(cost, seen**2 / grams.diagonal(0, 2, 3).real.prod(0))
+            cost = rules.suspects.cost_if_spare(grams, data.shape)
+        if trades and data.has_holes:
+            error = error * (run.step <= rules.checks[1])  # the faint ones get one chance
+            cost = np.minimum(cost, rules.suspects.cost_with_holes(problem, factors, grams, error))
         cost[dead] = 0
         counts = unfinished(run, ids)
         if self.ranks is not None:
@@ -146,28 +142,26 @@ class Repair(Observer):
         plain = plain.with_modes(modes._replace(free=order)).unpenalised()
         values = self._without(plain, old[: plain.slots], chosen)
         values = self._with_new(plain, values, chosen, np.random.default_rng(seed))
-        alone = Stage.of(self.rules.sweeps // 2, partial(_HoldingBound, held=~chosen))
+        alone = Stage.of(self.rules.alone, partial(_HoldingBound, held=~chosen))
         values = balanced(alone(plain, values, self.lockstep).values, modes.unbounded)
         if isinstance(problem, Variational):
             values = problem.certain(values, *old[problem.heat :])
-        return Stage.of(self.rules.sweeps)(problem, values, self.lockstep).values
+        return Stage(self.rules.refit)(problem, values, self.lockstep).values
 
     def _without(
         self, problem: LeastSquares, old: Sequence[Tensor], chosen: Tensor
     ) -> Sequence[Tensor]:
-        """The others take over the work of a spare component."""
-        factors, free = old[: len(problem.data.shape)], problem.modes.free
-        shares = torch.from_numpy(_own_shares(_whitened_grams(problem.data, factors)))
-        shares = shares.to(chosen.device)
-        is_spare = (shares < self.rules.spare) & ~dead_components(factors)
-        is_spare = problem.data.common((is_spare & chosen).any(-1))
-        column = chosen.unsqueeze(-2)
+        """The others take over the work of a living component."""
+        data, rules, free = problem.data, self.rules, problem.modes.free
+        factors, column = old[: len(data.shape)], chosen.unsqueeze(-2)
         values = tuple(f.masked_fill(column, 0) if k in free else f for k, f in enumerate(old))
-        if not is_spare.any():
+        if not (lives := data.common((chosen & ~dead_components(factors)).any(-1))).any():
             return values
-        bound = partial(_HoldingBound, held=shares > self.rules.apart)
-        end = Stage(self.rules.taking_over, bound)(problem, values, self.lockstep)
-        return choose(is_spare, end.values, values)
+        shares = torch.from_numpy(own_shares(whitened_grams(data, factors))).to(chosen.device)
+        is_spare = (chosen & (shares < rules.suspects.spare)).any(-1, keepdim=True)
+        bound = partial(_HoldingBound, held=data.common(is_spare & (shares > rules.apart)))
+        end = Stage(rules.refit, bound)(problem, values, self.lockstep)
+        return choose(lives, end.values, values)
 
     def _with_new(
         self, problem: LeastSquares, old: Sequence[Tensor], chosen: Tensor, rng: np.random.Generator
@@ -241,53 +235,3 @@ class _HoldingBound(RidgedBound):
 def dead_components(factors: Sequence[Tensor]) -> Tensor:
     """(..., R): those with a column of zeros."""
     return ~torch.stack([factor.any(-2) for factor in factors]).all(0)
-
-
-def _whitened_grams(data: Data, factors: Sequence[Tensor]) -> np.ndarray:
-    return host_grams([data.whitened(factor, mode) for mode, factor in enumerate(factors)])
-
-
-def _cost_if_spare(rules: Repairs, grams: np.ndarray, shape: Sequence[int]) -> np.ndarray:
-    """(M, R): the squared norms that the others cannot stand in for. It takes no pass."""
-    sizes = grams.diagonal(0, 2, 3).real.prod(0)
-    alive = sizes > 0
-    telling = alive.sum(1, keepdims=True) <= max(shape)  # more columns than rows span each other
-    share = _own_shares(grams * (alive[:, :, None] & alive[:, None]))
-    return np.where(telling & (share < rules.spare), share * sizes, np.inf)
-
-
-def _cost_if_faint(
-    rules: Repairs, problem: LeastSquares, factors: Sequence[Tensor], error: np.ndarray
-) -> np.ndarray:
-    """(M, R): squared norms on the observed entries. A hole puts at most one parameter in doubt."""
-    data, count = problem.data, problem.data.observed_count
-    squares = [real_product(f, f).flatten(0, -3).mT.to(f.dtype) for f in factors]
-    sums = data.weight_sums(Factors.of(factors, data.tensors), squares.__getitem__, 0)
-    sizes = (sums * squares[0]).real.sum(2).numpy(force=True)
-    parameters = (math.prod(data.shape) - count).clamp(max=sum(data.shape))
-    scale = np.resize((parameters * problem.null / count).numpy(force=True), error.shape)
-    return np.where(sizes < rules.faint * scale * error**2, sizes, np.inf)
-
-
-@np.errstate(all="ignore")
-def _own_shares(grams: np.ndarray) -> np.ndarray:
-    """(..., R): the share of each component's squared norm that the others cannot stand in for.
-
-    They can if their columns span its column in every mode, or if they span it as a whole but for
-    one mode's column. The latter is how non-negativity splits a component in two.
-    """
-    order = len(grams)
-    but_one = [
-        math.prod(grams[other] for other in range(order) if other != k) for k in range(order)
-    ]
-    shares = _outside(np.concatenate([grams, but_one]))
-    return np.minimum(shares[:order].max(0), shares[order:].min(0))
-
-
-def _outside(gram: np.ndarray) -> np.ndarray:
-    """(..., R): the squared sine of the angle between each vector and the span of the others."""
-    norms = np.sqrt(gram.diagonal(0, -2, -1).real)
-    cosines = gram / norms[..., None] / norms[..., None, :]
-    values, vectors = np.linalg.eigh(np.where(np.isfinite(cosines), cosines, 0))
-    floor = norms.shape[-1] * np.finfo(float).eps
-    return 1 / (np.abs(vectors) ** 2 / np.maximum(values, floor)[..., None, :]).sum(-1)

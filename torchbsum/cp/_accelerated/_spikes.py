@@ -63,4 +63,4 @@ class Spikes(Observer):
             new.append((spike * heights.unsqueeze(1) ** (1 / len(old))).to(factor.dtype))
         new[0] = new[0] * residuals.gather(1, entries).sgn().unsqueeze(1)
         new = [spike.where(column, factor) for spike, factor in zip(new, old, strict=True)]
-        return Stage.of(Repairs.sweeps)(problem, new, ()).values
+        return Stage(Repairs.refit)(problem, new, ()).values
