@@ -177,6 +177,26 @@ def test_no_component_is_left_in_the_holes_while_a_small_one_is_missed(seed):
     assert unseen_error(x, cp.decompose(x, 8, mask=seen, seed=seed).to_tensor(), seen) < 2e-3
 
 
+@pytest.mark.parametrize("layout", ["masked", "listed", "weights", "batch"])
+@pytest.mark.parametrize("seed", [2, 75, 138])
+@pytest.mark.filterwarnings("ignore:.*(degenerate|mean does|larger on the missing)")
+def test_no_component_hides_in_a_masked_band(seed, layout):
+    """Four overlapping peaks at rank 3. Without the repair, these end 10 to 21% too high."""
+    rng = np.random.default_rng(seed)
+    peaks = np.exp(-0.5 * ((np.arange(30.0)[:, None] - [0, 4, 9, 16]) / [2, 5, 3, 6]) ** 2)
+    truth = reconstruct([1 + 0.2 * rng.standard_normal((20, 4)), peaks, rng.random((7, 4))])
+    x = truth + 0.02 * truth.std() * rng.standard_normal(truth.shape)
+    seen = (np.arange(30)[:, None] >= 5 - 2 * np.arange(7)) & (rng.random(x.shape) > 0.2)
+    call = {
+        "masked": {"x": x, "mask": seen},
+        "listed": {"x": listed(x, seen), "absent": "missing"},
+        "weights": {"x": x, "entry_weights": seen * 1.0},
+        "batch": {"x": np.stack([x, 2 * x]), "mask": seen, "batch_dims": 1},
+    }[layout]
+    best = cp.decompose(x, 3, mask=seen, method="als", n_starts=12, max_iter=300, seed=0)
+    assert (cp.decompose(rank=3, seed=seed, **call).error < 1.04 * true_error(x, best, seen)).all()
+
+
 def test_peaks_are_found_where_a_few_slices_hold_most_of_the_observed_entries():
     axes = [np.linspace(0, 1, rows)[:, None] - [0.3, 0.5, 0.7] for rows in (100, 50)]
     for seed in range(8):

@@ -89,7 +89,7 @@ def test_a_mask_that_hides_nothing_gives_the_very_same_fit():
 def test_most_seeds_find_the_best_fit_of_covid_at_rank_3():
     x = datasets.load_covid19_serology().tensor
     best = cp.decompose(x, 3, method="als", n_starts=8, seed=0, max_iter=300).error
-    errors = torch.stack([cp.decompose(x, 3, seed=seed).error for seed in range(20, 28)])
+    errors = torch.stack([cp.decompose(x, 3, seed=seed).error for seed in range(64)])
     assert (errors > 1.001 * best).sum() <= 1
 
 
