@@ -62,6 +62,12 @@ def test_most_starts_complete_such_a_tensor():
     assert np.median(unseen) < 2 * NOISE and unseen.max() < 0.2
 
 
+@pytest.mark.parametrize("seed", [0, 196, 264])
+def test_a_run_that_cannot_converge_gets_a_second_chance(seed):
+    x = FAMILIES["a short mode"](seed)
+    assert true_error(x, cp.decompose(x, 7, seed=seed, tol=0, max_iter=150)) < NOISE
+
+
 def split_start():
     """The first component in two halves, and none for the last, which lives on other rows."""
     factors = [np.abs(f) for f in random_factors((9, 8, 7), 3)]

@@ -39,9 +39,10 @@ class Repairs:
     trades: bool
     """Whether a living component is replaced, and not only a dead one. A matrix has no such minima,
     a fixed mode ties each component to its place, and bounded sets may not hold a zero."""
-    checks: tuple[int, int] = (16, Race.first_step)
+    checks: tuple[int, ...] = (16, Race.first_step, 96)
     """Steps. The first is for components that a constraint or penalty has killed at the outset.
-    Spare ones show by the second, which comes before `keep=` drops any start."""
+    Spare ones show by the second, which comes before `keep=` drops any start. The third is for
+    runs that crawl, or that `tol=0` keeps from converging."""
     suspects: Suspects = Suspects()  # noqa: RUF009 (it is frozen)
     apart: float = 0.2
     """Components that own more than this share of themselves are held still while the others take
@@ -81,7 +82,7 @@ class Repair(Observer):
     def after_step(self, run: Run) -> None:
         warmed_up = isinstance(run.whole, Variational)  # so that its outset has passed
         if run.step in self.rules.checks[warmed_up:]:
-            trades = self.rules.trades and run.step == self.rules.checks[1]
+            trades = self.rules.trades and run.step >= self.rules.checks[1]
             self._repair(run, run.ledger.running(run.ids), trades)
 
     def _repair(self, run: Run, ids: np.ndarray, trades: bool) -> None:
