@@ -1,4 +1,7 @@
-"""Default calls on real data with hidden entries, beside TensorLy's and the mean."""
+"""Default calls on real data with hidden entries, beside TensorLy's and the mean.
+
+Some cases need public files in the folder that TORCHBSUM_DATA names: see docs/performance.md.
+"""
 
 import argparse
 import math
@@ -51,7 +54,7 @@ def kinetic() -> np.ndarray:
     return np.where(data.missing_values_position, np.nan, data.tensor)[::2, :, :, ::2]
 
 
-CASES: list[tuple[str, Callable[[], np.ndarray], int, str, Hiding]] = [
+CASES: list[tuple[str, Callable[[], np.ndarray | None], int, str, Hiding]] = [
     ("a photo", partial(photo, "china.jpg"), 16, "half of the pixels", partial(fibres, 0.5)),
     ("a photo", partial(photo, "flower.jpg"), 10, "80%", partial(entries, 0.8)),
     ("Indian Pines, thinned", pines, 12, "half of the pixels", partial(fibres, 0.5)),
@@ -61,6 +64,10 @@ CASES: list[tuple[str, Callable[[], np.ndarray], int, str, Hiding]] = [
     ("IL-2", lambda: datasets.load_IL2data().tensor, 4, "80%", partial(entries, 0.8)),
     ("kinetic, thinned", kinetic, 4, "90%, skewed", partial(skewed, 0.9)),
     ("600 digits", lambda: load_digits().images[:600], 8, "half", partial(entries, 0.5)),
+    ("sugar", tensors.sugar, 3, "half of the fibres", partial(fibres, 0.5)),
+    ("sugar", tensors.sugar, 5, "80%, skewed", partial(skewed, 0.8)),
+    ("parking", tensors.parking, 10, "40% of the days", partial(fibres, 0.4)),
+    ("metro", tensors.metro, 10, "90%, skewed", partial(skewed, 0.9)),
 ]
 CONTENDERS: dict[str, Callable[..., Any]] = {
     "ours": lambda x, rank, seen, seed: cp.decompose(x, rank, mask=seen, seed=seed).numpy(),
@@ -89,7 +96,9 @@ def main() -> None:
     print("| data, rank | hidden | the mean | ours | TensorLy | our time | its time |")
     print("| --- " * 7 + "|")
     for name, load, rank, hidden, hiding in CASES:
-        *errors, ours, theirs = np.median([trial(load(), rank, hiding, s) for s in seeds], axis=0)
+        if (x := load()) is None:
+            continue
+        *errors, ours, theirs = np.median([trial(x, rank, hiding, s) for s in seeds], axis=0)
         cells = [*(f"{error:.4g}" for error in errors), f"{ours:.2f} s", f"{theirs:.2f} s"]
         print(f"| {name}, {rank} | {hidden} | {' | '.join(cells)} |", flush=True)
 

@@ -4,19 +4,16 @@ Some cases need public files in the folder that TORCHBSUM_DATA names: see docs/p
 """
 
 import itertools
-import os
 import statistics
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tensorly
 import torch
-from scipy.io import loadmat
 from sklearn.datasets import load_digits
 from tensorly import datasets
 from tensorly.decomposition import non_negative_parafac, non_negative_parafac_hals, parafac
@@ -25,11 +22,6 @@ from torchbsum import cp, prox
 
 from . import tensors
 from .timing import SETTLE_SECONDS, Row, clock
-
-
-def from_file(name: str, key: str, shape: tuple[int, ...]) -> np.ndarray | None:
-    path = Path(os.environ.get("TORCHBSUM_DATA", "."), name)
-    return loadmat(path)[key].astype(float).reshape(shape, order="F") if path.exists() else None
 
 
 def kinetic() -> np.ndarray:
@@ -53,15 +45,15 @@ REAL: list[Case] = [
     ("IL-2", lambda: datasets.load_IL2data().tensor, [3], [3]),
     ("digits", lambda: load_digits().images, [8], [5]),
     ("kinetic", kinetic, [4], [4]),
-    ("amino acids", partial(from_file, "nway_claus.mat", "X", (5, 201, 61)), [3], [3]),
-    ("sugar", partial(from_file, "nway_sugar.mat", "X", (268, 53, 7)), [4], [4]),
-    ("bread", partial(from_file, "nway_brod.mat", "X", (10, 11, 8)), [2], []),
-    ("parking", partial(from_file, "transdim_Birmingham.mat", "tensor", (30, 77, 18)), [4], [8]),
+    ("amino acids", tensors.amino_acids, [3], [3]),
+    ("sugar", tensors.sugar, [4], [4]),
+    ("bread", partial(tensors.from_file, "nway_brod.mat", "X", (10, 11, 8)), [2], []),
+    ("parking", tensors.parking, [4], [8]),
 ]
 OTHERS: list[Case] = [
     ("20³, Gaussian factors", partial(cube, None), [3], []),
     ("20³, orthogonal factors", partial(cube, 0), [3], []),
-    ("metro", partial(from_file, "transdim_Hangzhou.mat", "tensor", (80, 25, 108)), [10], []),
+    ("metro", tensors.metro, [10], []),
     ("a ResNet-18 kernel, float32", partial(tensors.kernel, "layer2.0.conv2"), [64], []),
 ]
 

@@ -1,11 +1,14 @@
 """Real and planted tensors that several benchmarks use."""
 
 import functools
+import os
+from pathlib import Path
 
 import numpy as np
 import tensorly
 from huggingface_hub import hf_hub_download
 from safetensors.numpy import load_file
+from scipy.io import loadmat
 from tensorly import datasets
 
 
@@ -30,6 +33,17 @@ def kernel(layer: str) -> np.ndarray:
     """A convolution of ResNet-18 as (out, in, 9), in single precision. It is downloaded once."""
     weights = load_file(hf_hub_download("timm/resnet18.a1_in1k", "model.safetensors"))
     return weights[f"{layer}.weight"].reshape(*weights[f"{layer}.weight"].shape[:2], -1)
+
+
+def from_file(name: str, key: str, shape: tuple[int, ...]) -> np.ndarray | None:
+    path = Path(os.environ.get("TORCHBSUM_DATA", "."), name)
+    return loadmat(path)[key].astype(float).reshape(shape, order="F") if path.exists() else None
+
+
+amino_acids = functools.partial(from_file, "nway_claus.mat", "X", (5, 201, 61))
+sugar = functools.partial(from_file, "nway_sugar.mat", "X", (268, 53, 7))
+parking = functools.partial(from_file, "transdim_Birmingham.mat", "tensor", (30, 77, 18))
+metro = functools.partial(from_file, "transdim_Hangzhou.mat", "tensor", (80, 25, 108))
 
 
 def congruent_factors(
