@@ -60,15 +60,15 @@ class Incomplete(Data):
 def clustering(data: Data) -> Tensor:
     """(modes, B): 1 if a mode's fibres are missing whole, and near 0 if entries are one by one.
 
-    It is the square of the correlation between two entries of a fibre being observed. A lower power
-    made too much of holes that are merely skewed, and a higher one overfitted traffic counts.
+    It is the cube of the correlation between two entries of a fibre being observed. The square
+    fills skewed traffic counts a little better, but erases components beside a masked band.
     """
     lengths = data.lengths_in_use()
     share = data.observed_count / lengths.prod(1)
     ones = [share.new_ones(data.tensors, rows, 1).to(data.dtype) for rows in data.shape]
     pairs, _ = data.fibre_energies(None, dict(enumerate(ones)))
     crowding = pairs[..., 0] / data.observed_count / lengths.T
-    return data.common(((crowding - share) / (1 - share)).nan_to_num(0, 0, 0).clamp(0, 1) ** 2)
+    return data.common(((crowding - share) / (1 - share)).nan_to_num(0, 0, 0).clamp(0, 1) ** 3)
 
 
 def design_effect(
