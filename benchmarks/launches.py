@@ -13,7 +13,7 @@ from torchbsum import coupled, cp, parafac2, prox, tucker, wmmse
 
 from .simulated import SIM, Trace, simulated
 
-STEPS = (32, 96)  # the difference of two such calls leaves out what a call does once
+STEPS = (28, 92)  # their difference leaves out what a call does once, like the repair
 
 
 def planted(length: int, rank: int, kind: str = "signed") -> torch.Tensor:
