@@ -1,5 +1,6 @@
 """Scans over ranks: the fits, their grouping, held-out entries and bad input."""
 
+import dataclasses
 import runpy
 import warnings
 from pathlib import Path
@@ -232,6 +233,18 @@ def test_scatter_after_a_sharp_elbow_makes_no_elbow_of_its_own():
     errors = [0.585, 0.348, 0.0174, 0.0118, 0.0109, 0.0105]
     rows = [Evidence(k + 1, error, np.nan, 1.0, 60.0, False) for k, error in enumerate(errors)]
     assert suggestion(rows)[0] == 3
+
+
+@pytest.mark.parametrize(("ranks", "expected"), [([1, 2, 3, 4], 1), ([1, 4], 4)])
+def test_a_rank_is_not_suggested_for_its_components_at_zero(ranks, expected):
+    """Only the highest rank has found the second component, and it has erased all others."""
+    x = low_rank(SHAPE, 2, noise=0.05)
+    with pytest.warns(UserWarning, match="at zero"):
+        scan = cp.scan_ranks(x, ranks, mask=MASK, n_starts=2, seed=0)
+    assert scan[4].weights.count_nonzero() == 2
+    error = torch.full_like(scan.error, 0.6)
+    error[-1] = 0.05
+    assert dataclasses.replace(scan, error=error).suggested_rank == expected
 
 
 def test_a_faint_component_is_not_suggested_and_too_short_a_scan_says_so():

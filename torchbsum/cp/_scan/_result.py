@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -61,7 +62,8 @@ class Scan(Mapping[int, Fit]):
     def _suggestion(self) -> tuple[int, str]:
         unseen = self.error * math.nan if self.holdout_error is None else self.holdout_error
         columns = (self.error, unseen, self.agreement, self.core_consistency, self.degenerate)
-        rows = list(map(Evidence, self.ranks, *(x.tolist() for x in columns)))
+        erased = [False] + [int(self[b].weights.count_nonzero()) <= a for a, b in pairwise(self)]
+        rows = list(map(Evidence, self.ranks, *(x.tolist() for x in columns), erased))
         return suggestion(rows, gain_from_noise([len(f) for f in self[self.ranks[0]].factors]))
 
     def __str__(self) -> str:

@@ -24,6 +24,8 @@ class Evidence(NamedTuple):
     agreement: float
     core_consistency: float
     degenerate: bool
+    erased: bool = False
+    """Whether so many components are zero that the scan's previous rank could hold the fit."""
 
 
 def gain_from_noise(shape: Sequence[int]) -> float:
@@ -50,7 +52,7 @@ def suggestion(rows: Sequence[Evidence], noise: float = 0.0) -> tuple[int, str]:
     sharpness = {
         k: gains[k] / max(*gains[k + 1 :], noise, EXACT)
         for k in range(1, len(rows) - 1)
-        if not (rows[k].degenerate or rows[k].unseen > rows[k - 1].unseen)
+        if not (rows[k].degenerate or rows[k].erased or rows[k].unseen > rows[k - 1].unseen)
     }
     elbows = [k for k in sharpness if sharpness[k] >= ELBOW]
     elbow = max(elbows, key=sharpness.__getitem__, default=None)
@@ -80,6 +82,8 @@ def _objection(rows: Sequence[Evidence], k: int, gains: list[float], noise: floa
     row, gain = rows[k], gains[k]
     if row.degenerate:
         return "the fit is degenerate"
+    if row.erased:
+        return f"no more than {rows[k - 1].rank} of the components are above zero"
     if gain <= ABOVE_NOISE * noise:
         return f"a component gains only {_share(gain)}, and noise alone gives {_share(noise)}"
     explained = [(a.error**2 - b.error**2) / (b.rank - a.rank) for a, b in pairwise(rows)]
