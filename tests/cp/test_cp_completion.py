@@ -128,6 +128,44 @@ def test_a_photo_with_hidden_pixels_is_filled_and_a_tighter_tol_does_no_harm(con
     assert unseen_error(x, tight, seen) < 1.02 * unseen_error(x, usual, seen)
 
 
+def geometric_mean_ratio(x, truth, seen, calls):
+    """Of two calls' errors in the holes, over tensors on the leading axis."""
+    fits = (cp.decompose(x, mask=seen, batch_dims=1, seed=0, **call) for call in calls)
+    first, second = (((host(f.to_tensor()) - truth) ** 2 * ~seen).sum((1, 2, 3)) for f in fits)
+    return np.exp(np.log(first / second).mean() / 2)
+
+
+@erasing
+@pytest.mark.filterwarnings("ignore:.*(degenerate|mean does|larger on the missing)")
+def test_a_high_rank_does_not_run_wild_in_a_few_missing_fibres():
+    """Car parks by days by hours. Little but the first component carries over to another day."""
+    rng, tensors = np.random.default_rng(0), []
+    for _ in range(8):
+        hours = np.exp(-(((np.linspace(0, 1, 18)[:, None] - rng.random(30)) / 0.4) ** 2))
+        parks = rng.lognormal(0, 1, (30, 1)) * rng.random((30, 30)) ** 4
+        days = rng.random((60, 30)) ** 4
+        parks[:, 0] += parks.sum(1)
+        days[:, 0] += 1
+        tensors.append(reconstruct([parks, days, hours]) * rng.normal(1, 0.05, (30, 60, 1)))
+    x = np.stack(tensors)
+    seen = np.broadcast_to(rng.random((8, 30, 60, 1)) > 0.03, x.shape)
+    assert geometric_mean_ratio(x, x, seen, [{"rank": 12}, {"rank": 1, "method": "als"}]) < 1.5
+
+
+@erasing
+@pytest.mark.filterwarnings("ignore:.*(degenerate|mean does|larger on the missing)")
+def test_the_mean_does_not_flatten_missing_fibres_that_the_model_predicts_well():
+    rng, shape = np.random.default_rng(0), (20, 20, 16)
+    truth = np.stack(
+        [reconstruct([rng.lognormal(0, 1, (rows, 2)) for rows in shape]) for _ in range(32)]
+    )
+    truth /= truth.std((1, 2, 3), keepdims=True)
+    x = truth + 0.15 * rng.standard_normal((32, 20, 20, 1))
+    seen = np.broadcast_to(rng.random((32, 20, 20, 1)) > 0.05, x.shape)
+    calls = [{"rank": 2}, {"rank": 2, "ridge": 0, "n_starts": 4}]
+    assert geometric_mean_ratio(x, truth, seen, calls) < 1.1
+
+
 def test_ratings_that_follow_a_power_law_are_predicted_near_their_noise():
     rng = np.random.default_rng(0)
     shape = (300, 100, 6)

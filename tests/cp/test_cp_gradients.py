@@ -125,6 +125,15 @@ def test_non_negative_factors_with_active_constraints(way, modes, masked):
     assert_matches_differences(lambda x: probe(fitted(x, **options)), x, way=way)
 
 
+def test_missing_fibres_whose_regularisation_follows_the_loss():
+    """The second tensor has no holes, and so a temperature of 0."""
+    x, _ = planted(batch=(2,), shape=(12, 11, 10), noise=0.01, non_negative=True)
+    x = x + 0.2 * x.std() * torch.randn(2, 12, 11, 1, dtype=REAL)
+    x[0, torch.rand(12, 11) < 0.2] = torch.nan
+    options = {"batch_dims": 1, **UNROLLED}
+    assert_matches_differences(lambda x: probe(fitted(x, **options)), x, way=UNROLLED)
+
+
 @pytest.mark.filterwarnings("ignore:.*components at zero")
 def test_a_dead_component_among_missing_entries():
     x, factors = planted(shape=(9, 8, 7))

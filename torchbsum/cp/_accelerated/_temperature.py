@@ -33,7 +33,7 @@ class Tempering:
     """Of E, the share T · parameters / n is the model's own spread. At 1, no fit could be exact."""
     heat_per_hole: float = 2.0
     """Heat costs the observed entries, and serves the holes. With T at most this many times the
-    holes for each parameter, real data with a few percent missing kept their components."""
+    holes for each parameter, noisy data with a few percent missing kept their components."""
     sweeps: int = 4
     """Before each of two estimates of the design effect. The first fit hides too much of it."""
     cool: float = 1 / 3
@@ -70,22 +70,22 @@ class Tempered(Variational):
 
     def cold(self, values: Sequence[Tensor], effect: float | None = None) -> Values:
         """All slots, from the plain problem's. By default those tell the design effect."""
-        blank = values[0].real.new_zeros(values[0].shape[:-2])
-        (loss,) = by_waves(
-            lambda part, own: [part.loss(own[: self.order])], self.plain, values, [blank]
-        )
+        loss = self._losses(values)
         # A start that is worse than the mean says nothing of the noise, and would be erased whole.
         noise = loss.double().minimum(self.plain.constant_loss())
         tangents = self.tangents(noise, torch.ones_like(noise))
-        values = self.certain(values, blank, tangents)
-        return self._heated(values, effect or self._design_effects(values, loss))
+        values = self.certain(values, torch.zeros_like(loss), tangents)
+        if effect is None:
+            return self._heated(values, *self._estimates(values, loss, loss))
+        return self._heated(values, effect, torch.ones_like(noise))
 
     def warm(self, values: Sequence[Tensor], lockstep: Sequence[Observer]) -> Values:
         """The same after some sweeps, whose residuals tell the design effect better."""
         values = self.cold(values, self.tempering.cool)
         for _ in range(2):
             end = Stage.of(self.tempering.sweeps)(self, values, lockstep)
-            values = self._heated(end.values, self._design_effects(end.values, end.objective))
+            loss = self._losses(end.values)
+            values = self._heated(end.values, *self._estimates(end.values, end.objective, loss))
         return values
 
     def is_doubtful(self, values: Sequence[Tensor]) -> Tensor:
@@ -117,8 +117,24 @@ class Tempered(Variational):
     def _clustering(self) -> Tensor:
         return clustering(self.data)
 
-    def _heated(self, values: Sequence[Tensor], effect: Tensor | float) -> Values:
-        """With T and κ. T is 0 without holes, and `effect` from one hole for each parameter."""
+    @cached_property
+    def _loss_of_mean(self) -> Tensor:
+        """(B,). Squared errors are in the data's `scales`, which rescaling a slice leaves alone."""
+        plain = self.plain
+        loss = self._count * plain.level()[1] if self.is_squared else plain.constant_loss()
+        return loss.where(loss > 0, 1)
+
+    def _losses(self, values: Sequence[Tensor]) -> Tensor:
+        """(S, [B]): those of the means."""
+        blank, own = values[0].real.new_zeros(values[0].shape[:-2]), values[: self.plain.slots]
+        return by_waves(lambda part, x: [part.loss(x[: self.order])], self.plain, own, [blank])[0]
+
+    def _heated(self, values: Sequence[Tensor], effect: Tensor | float, misfit: Tensor) -> Values:
+        """With T and κ. T is 0 without holes, and `effect` from one hole for each parameter.
+
+        A model with a small `misfit` bears more heat, since its σ² stays far below the data's
+        variance. But the mean's pull, which is T κ, must not grow with that and flatten its peaks.
+        """
         data, tempering, holes = self.data, self.tempering, self._holes
         like = values[self.noise][..., 0]
         rank = torch.full_like(like, self.pairs.rank) if self.ranks is None else self.ranks.to(like)
@@ -127,16 +143,24 @@ class Tempered(Variational):
         room = tempering.most_spread * data.observed_count
         least = (room / data.lengths_in_use()[:, self.modes.free].sum(1)).clamp(max=1)
         hottest = (room / parameters).maximum(least)
-        hottest = hottest.minimum(tempering.heat_per_hole * holes / parameters)
+        per_hole = (1 / misfit).clamp(min=tempering.heat_per_hole)
+        hottest = hottest.minimum(per_hole * holes / parameters)
         temperature = ((holes / parameters).clamp(max=1) * effect).minimum(hottest)
         count = holes.minimum(tempering.faint_observations * parameters)
+        count = count * misfit.maximum(1 / temperature.clamp(min=1))
         heat = torch.stack([temperature, count], -1).to(like.dtype)
         return *values[: self.heat], heat, values[self.noise]
 
-    def _design_effects(self, values: Sequence[Tensor], objective: Tensor) -> Tensor:
-        """(S, [B]). The best start speaks for all of its tensor and rank, so that they compare."""
-        effects = torch.ones_like(objective, dtype=torch.float64)
-        factors = with_tensor_axis(values[: self.order])
+    def _estimates(
+        self, values: Sequence[Tensor], objective: Tensor, loss: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """(S, [B]) each: the design effect's power, and the *misfit*.
+
+        That is the share of the mean's loss that remains, times the highest temperature, up to 1.
+        The best start speaks for all of its tensor and rank, so that they compare.
+        """
+        effects, losses = (torch.ones_like(loss, dtype=torch.float64) for _ in range(2))
+        factors, hottest = with_tensor_axis(values[: self.order]), self.tempering.hottest
         pull = None if self.is_squared else self.plain.pull
         groups = 1 if self.ranks is None else len(self.ranks.unique())
         for starts in torch.arange(len(objective), device=objective.device).chunk(groups):
@@ -144,4 +168,6 @@ class Tempered(Variational):
             own = [of_best(factor[starts], best) for factor in factors]
             effect = design_effect(self.data, own, pull, self._clustering)
             effects[starts] = effect.pow(self.tempering.effect_power)
-        return effects.clamp(max=self.tempering.hottest)
+            losses[starts] = of_best(loss[starts].view(len(starts), -1), best).double()
+        misfit = (hottest * losses / self._loss_of_mean).clamp(1 / hottest, 1)
+        return effects.clamp(max=hottest), misfit
