@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
-from tensorly import datasets
 
 from torchbsum import cp, prox
 
+from . import tensors
 from .timing import Row, medians
 
 RESAMPLES = 100
@@ -45,10 +45,8 @@ def coverage(case: str, trials: int, device: torch.device) -> np.ndarray:
 
 
 def rows(device: torch.device, quick: bool) -> Iterator[Row]:
-    kinetic = datasets.load_kinetic()
     problems = {case: (planted(case, 0)[0], 3, own[2]) for case, own in PLANTED.items()}
-    holed = np.where(kinetic.missing_values_position, np.nan, kinetic.tensor)
-    problems["kinetic, non-negative"] = (holed, 2, POSITIVE)
+    problems["kinetic, non-negative"] = (tensors.kinetic_with_holes(), 2, POSITIVE)
     rng = np.random.default_rng(0)
     for name, (x, rank, options) in list(problems.items())[: 1 if quick else None]:
         call = functools.partial(cp.decompose, rank=rank, seed=0, device=device, **options)

@@ -50,8 +50,7 @@ def pines() -> np.ndarray:
 
 
 def kinetic() -> np.ndarray:
-    data = datasets.load_kinetic()
-    return np.where(data.missing_values_position, np.nan, data.tensor)[::2, :, :, ::2]
+    return tensors.kinetic_with_holes()[::2, :, :, ::2]
 
 
 CASES: list[tuple[str, Callable[[], np.ndarray | None], int, str, Hiding]] = [

@@ -24,11 +24,6 @@ from . import tensors
 from .timing import SETTLE_SECONDS, Row, clock
 
 
-def kinetic() -> np.ndarray:
-    data = datasets.load_kinetic()
-    return np.where(data.missing_values_position, np.nan, data.tensor)
-
-
 def cube(congruence: float | None) -> np.ndarray:
     """With Gaussian factors, or with columns that have this cosine."""
     rng = np.random.default_rng(100)
@@ -44,7 +39,7 @@ REAL: list[Case] = [
     ("COVID-19", tensors.covid, [3, 6], []),
     ("IL-2", lambda: datasets.load_IL2data().tensor, [3], [3]),
     ("digits", lambda: load_digits().images, [8], [5]),
-    ("kinetic", kinetic, [4], [4]),
+    ("kinetic", tensors.kinetic_with_holes, [4], [4]),
     ("amino acids", tensors.amino_acids, [3], [3]),
     ("sugar", tensors.sugar, [4], [4]),
     ("bread", partial(tensors.from_file, "nway_brod.mat", "X", (10, 11, 8)), [2], []),

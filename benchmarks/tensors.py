@@ -23,6 +23,11 @@ def kinetic() -> np.ndarray:
     return datasets.load_kinetic().tensor
 
 
+def kinetic_with_holes() -> np.ndarray:
+    data = datasets.load_kinetic()
+    return np.where(data.missing_values_position, np.nan, data.tensor)
+
+
 @functools.cache
 def indian_pines() -> np.ndarray:
     return datasets.load_indian_pines().tensor.astype(float)
