@@ -125,9 +125,9 @@ class Tempered(Variational):
         return loss.where(loss > 0, 1)
 
     def _losses(self, values: Sequence[Tensor]) -> Tensor:
-        """(S, [B]): those of the means."""
-        blank, own = values[0].real.new_zeros(values[0].shape[:-2]), values[: self.plain.slots]
-        return by_waves(lambda part, x: [part.loss(x[: self.order])], self.plain, own, [blank])[0]
+        """(S, [B]): those of the means. A run's history has them too, but without a gradient."""
+        blank, means = values[0].real.new_zeros(values[0].shape[:-2]), values[: self.order]
+        return by_waves(lambda part, own: [part.loss(own)], self.plain, means, [blank])[0]
 
     def _heated(self, values: Sequence[Tensor], effect: Tensor | float, misfit: Tensor) -> Values:
         """With T and κ. T is 0 without holes, and `effect` from one hole for each parameter.
