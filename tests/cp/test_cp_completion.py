@@ -216,7 +216,7 @@ def test_no_component_is_left_in_the_holes_while_a_small_one_is_missed(seed):
 
 
 @pytest.mark.parametrize("layout", ["masked", "listed", "weights", "batch"])
-@pytest.mark.parametrize("seed", [2, 75, 138])
+@pytest.mark.parametrize("seed", [2, 75, 138, 362])
 @pytest.mark.filterwarnings("ignore:.*(degenerate|mean does|larger on the missing)")
 def test_no_component_hides_in_a_masked_band(seed, layout):
     """Four overlapping peaks at rank 3. Without the repair, these end 10 to 21% too high."""
@@ -233,6 +233,15 @@ def test_no_component_hides_in_a_masked_band(seed, layout):
     }[layout]
     best = cp.decompose(x, 3, mask=seen, method="als", n_starts=12, max_iter=300, seed=0)
     assert (cp.decompose(rank=3, seed=seed, **call).error < 1.04 * true_error(x, best, seen)).all()
+
+
+@pytest.mark.parametrize("seed", [10, 166])
+def test_a_non_negative_component_that_the_first_sweeps_erase_comes_back(seed):
+    """It fits little until the others give way. Without it, the error is 27% higher."""
+    x, options = datasets.load_IL2data().tensor, {"constraints": prox.NonNegative(), "seed": seed}
+    fit = cp.decompose(x, 3, **options)
+    best = cp.decompose(x, 3, method="als", n_starts=4, max_iter=300, **options)
+    assert fit.weights.all() and fit.error < 1.03 * true_error(x, best, ~np.isnan(x))
 
 
 def test_peaks_are_found_where_a_few_slices_hold_most_of_the_observed_entries():

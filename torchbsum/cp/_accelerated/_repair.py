@@ -48,13 +48,14 @@ class Repairs:
     """Components that own more than this share of themselves are held still while the others take
     over a spare one's work. Or else the small ones would leave their places to chase it."""
     refit: Stopping = Stopping(16, tol=1e-3)  # noqa: RUF009 (it is frozen)
-    """Of the others without the component, and then of all with the new one. Without the first,
-    they keep the shapes that made up for the old one, and the residual leads back to it."""
-    alone: int = 3
-    """Sweeps between the two, which fit the new component alone and to the loss alone, since a
-    penalty or a prior would erase it before it has taken shape."""
-    least_gain: float = 0.05
-    """Of the objective, for a living component. A swamp gives less for extra sweeps."""
+    """Of the others without the component. Or else they keep the shapes that made up for the old
+    one, and the residual leads back to it."""
+    trial: Stopping = Stopping(32, tol=1e-3)  # noqa: RUF009 (it is frozen)
+    """Of all with the new one. It is the longer, since it first has to undo what the refit has
+    grown in the holes."""
+    least_gain: float = 0.02
+    """Of the objective, for a living component. A swamp gives less for extra sweeps, but a trial
+    that is still on its way to a better minimum may show little more."""
 
 
 class Repair(Observer):
@@ -143,11 +144,14 @@ class Repair(Observer):
         plain = plain.with_modes(modes._replace(free=order)).unpenalised()
         values = self._without(plain, old[: plain.slots], chosen)
         values = self._with_new(plain, values, chosen, np.random.default_rng(seed))
-        alone = Stage.of(self.rules.alone, partial(_HoldingBound, held=~chosen))
-        values = balanced(alone(plain, values, self.lockstep).values, modes.unbounded)
+        # A penalty or a prior would erase the new component before it has taken shape and the rest
+        # have made room. Each takes a sweep on the plain loss. More would let them grow in holes.
+        for bound in (partial(_HoldingBound, held=~chosen), None):
+            values = Stage.of(1, bound)(plain, values, self.lockstep).values
+        values = balanced(values, modes.unbounded)
         if isinstance(problem, Variational):
             values = problem.certain(values, *old[problem.heat :])
-        return Stage(self.rules.refit)(problem, values, self.lockstep).values
+        return Stage(self.rules.trial)(problem, values, self.lockstep).values
 
     def _without(
         self, problem: LeastSquares, old: Sequence[Tensor], chosen: Tensor
