@@ -24,8 +24,9 @@ from .._problem import LeastSquares
 class Suspects:
     """Their costs are squared norms (M, R), and infinite for the components above suspicion."""
 
-    spare: float = 2e-3
-    """The others can stand in for all but this share of its squared norm."""
+    spare: float = 5e-3
+    """The others can stand in for all but this share of its squared norm. On the plateaus of
+    the sugar data it was mostly 0.2 to 0.3%. At 1%, the extra trials slowed some fits by half."""
     faint: float = 200.0
     """The most that it explains for each parameter, in variances of the residuals.
     At half of that, some local minima of planted tensors with holes went unnoticed."""
