@@ -7,6 +7,7 @@ import torch
 from support.textbook_cp import design, host, random_factors, reconstruct, unfold
 from tensorly import datasets
 
+from benchmarks.completion import kinetic
 from torchbsum import cp, prox
 from torchbsum import tensorly as drop_in
 
@@ -96,8 +97,7 @@ def test_most_seeds_find_the_best_fit_of_covid_at_rank_3():
 @pytest.mark.filterwarnings("ignore:.*degenerate")
 def test_no_seed_stops_on_the_plateau_of_the_kinetic_data():
     """There, the others span all but 0.2 to 0.5% of one component, and the error is 3.7% higher."""
-    data = datasets.load_kinetic()
-    x = np.where(data.missing_values_position, np.nan, data.tensor)[::2, :, :, ::2]
+    x = kinetic()
     best = cp.decompose(x, 3, method="als", n_starts=4, seed=0, max_iter=300).error
     assert max(cp.decompose(x, 3, seed=seed).error for seed in range(16)) < 1.01 * best
 
